@@ -1,0 +1,74 @@
+"""Rotations of the plane and of space, from angles, rotation vectors and quaternions.
+
+Quaternions are (x, y, z, w).
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from orthojax._core.batch import nan_unless
+from orthojax._core.entries import Matrix, Vector, dot, times
+
+# Below an angle of 1, eight terms give cos(θ/2) and sin(θ/2)/θ to float64's precision. Above it
+# the quotient has no cancellation, nor have its derivatives.
+_COSINE = [(-0.25) ** k / math.factorial(2 * k) for k in range(8)]
+_SINE = [(-0.25) ** k / math.factorial(2 * k + 1) / 2 for k in range(8)]
+
+
+def horner(coefficients: list[float], x: Array) -> Array:
+    """The polynomial with these coefficients, lowest power first."""
+    result = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
+def plane_rotation(cosine: Array, sine: Array) -> Matrix:
+    """The 2×2 rotation with this first column."""
+    return [[cosine, -sine], [sine, cosine]]
+
+
+def quat_to_matrix(quat: Vector) -> Matrix:
+    """The rotation of a quaternion of any length."""
+    x, y, z, w = quat
+    s = 2 / dot(quat, quat)
+    return [
+        [1 - s * (y * y + z * z), s * (x * y - w * z), s * (x * z + w * y)],
+        [s * (x * y + w * z), 1 - s * (x * x + z * z), s * (y * z - w * x)],
+        [s * (x * z - w * y), s * (y * z + w * x), 1 - s * (x * x + y * y)],
+    ]
+
+
+def rotvec_to_quat(v: Vector) -> Vector:
+    """The unit quaternion of the turn by |v| about v."""
+    square = dot(v, v)
+    small = square < 1
+    near, angle = jnp.where(small, square, 0), jnp.sqrt(jnp.where(small, 1, square))
+    sine = jnp.where(small, horner(_SINE, near), jnp.sin(angle / 2) / angle)
+    return [*times(sine, v), jnp.where(small, horner(_COSINE, near), jnp.cos(angle / 2))]
+
+
+def axis(a: Matrix) -> Vector:
+    """The `hat` coordinates of the skew part of a 2×2 or 3×3 matrix."""
+    places = [(1, 0)] if len(a) == 2 else [(2, 1), (0, 2), (1, 0)]
+    return [0.5 * a[i][j] - 0.5 * a[j][i] for i, j in places]
+
+
+def expm(a: Matrix) -> Matrix:
+    """The exponential of the skew part."""
+    v = axis(a)
+    if len(a) == 2:
+        return plane_rotation(jnp.cos(v[0]), jnp.sin(v[0]))
+    return quat_to_matrix(rotvec_to_quat(v))
+
+
+def cayley(a: Matrix) -> Matrix:
+    """The Cayley transform of the skew part, which is the rotation of the quaternion (v, 2)."""
+    v = axis(a)
+    square = dot(v, v)
+    guard = nan_unless(jnp.isfinite(square), square)
+    if len(a) == 2:
+        return plane_rotation((4 - square) / (4 + square), 4 * v[0] / (4 + square) * guard)
+    return quat_to_matrix([*v, 2 * guard])

@@ -1,0 +1,100 @@
+"""Checks of public arguments. Each error names the function, the argument and the remedy."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+# What users may pass as an array: JAX and NumPy arrays, numbers, and nested lists of them.
+Operand: TypeAlias = ArrayLike | Sequence[Any]
+
+_INEXACT = ("float32", "float64", "bfloat16", "float16", "complex64", "complex128")
+
+
+def is_inexact(dtype: DTypeLike) -> bool:
+    """Whether this is one of the floating dtypes that the kernels support."""
+    return any(dtype == jnp.dtype(name) for name in _INEXACT)
+
+
+def array(function: str, name: str, value: Operand, *, real: bool = False) -> Array:
+    """Convert `value` to an array of numbers."""
+    try:
+        x = value if isinstance(value, Array) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        ragged = isinstance(error, ValueError) and isinstance(value, list | tuple)
+        raise (ValueError if ragged else TypeError)(
+            f"{function} needs a rectangular array of numbers, but `{name}` is a "
+            f"{type(value).__name__} that is none."
+        ) from error
+    exact = jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == jnp.bool_
+    if not (exact or is_inexact(x.dtype)):
+        raise TypeError(
+            f"{function} needs integers or one of {', '.join(_INEXACT)}, "
+            f"but `{name}` has dtype {x.dtype}."
+        )
+    if real and jnp.iscomplexobj(x):
+        raise TypeError(f"{function} needs real numbers, but `{name}` has dtype {x.dtype}.")
+    return x
+
+
+def vectors(
+    function: str, name: str, value: Operand, *, length: int | None = None, real: bool = False
+) -> Array:
+    """Convert `value` to a batch of vectors."""
+    x = array(function, name, value, real=real)
+    if x.ndim < 1 or length not in (None, x.shape[-1]):
+        raise ValueError(
+            f"{function} needs vectors of shape (..., {length or 'n'}), "
+            f"but `{name}` has shape {x.shape}."
+        )
+    return x
+
+
+def matrices(function: str, name: str, value: Operand, *, real: bool = False) -> Array:
+    """Convert `value` to a batch of matrices."""
+    x = array(function, name, value, real=real)
+    if x.ndim < 2:
+        raise ValueError(
+            f"{function} needs matrices of shape (..., n, k), but `{name}` has shape {x.shape}."
+        )
+    return x
+
+
+def square(
+    function: str, name: str, value: Operand, *, real: bool = False, hint: str = ""
+) -> Array:
+    """Convert `value` to a batch of square matrices."""
+    x = array(function, name, value, real=real)
+    if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
+        raise ValueError(
+            f"{function} needs square matrices, but `{name}` has shape {x.shape}. {hint}".strip()
+        )
+    return x
+
+
+def option(function: str, name: str, value: object, choices: Collection[str]) -> None:
+    """Check that `value` is one of the named choices."""
+    if not isinstance(value, str) or value not in choices:
+        wanted = ", ".join(map(repr, choices))
+        raise ValueError(f"{function} needs `{name}` to be one of {wanted}, but got {value!r}.")
+
+
+def flag(function: str, name: str, value: object) -> bool:
+    """Check that `value` is a truth value known at trace time."""
+    if isinstance(value, jax.core.Tracer) or jnp.ndim(value) or value not in (False, True):  # type: ignore[arg-type]
+        raise ValueError(
+            f"{function} needs `{name}` to be True or False (static under jit), but got {value!r}."
+        )
+    return bool(value)
+
+
+def batches(function: str, **shapes: tuple[int, ...]) -> None:
+    """Check that the batch shapes of the named operands broadcast."""
+    try:
+        jnp.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = " and ".join(f"`{name}` has {shape}" for name, shape in shapes.items())
+        raise ValueError(f"{function} needs batch axes that broadcast, but {found}.") from None

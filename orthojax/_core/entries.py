@@ -1,0 +1,96 @@
+"""Formulas on the single entries of small vectors and matrices.
+
+An entry is an array with the batch's shape, a vector a list of entries, and a matrix a list of
+rows. XLA turns such a formula into a few vectorized passes over the batch.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from orthojax._core.batch import nan_unless
+from orthojax._core.linear import linear_map
+
+Vector: TypeAlias = Sequence[Array]
+Matrix: TypeAlias = Sequence[Vector]
+
+
+def split(x: Array, core: int = 2) -> Any:
+    """The entries of x, as lists nested `core` deep."""
+    if core == 0:
+        return x
+    axis = x.ndim - core
+    return [split(lax.index_in_dim(x, i, axis, False), core - 1) for i in range(x.shape[axis])]
+
+
+def join(entries: Any) -> Array:
+    """The inverse of `split`. A chain of selects fuses with the formula, where a stack does not."""
+    shape, first = [], entries
+    while isinstance(first, Sequence):
+        shape.append(len(first))
+        first = first[0]
+    position = lax.broadcasted_iota(jnp.int32, (*(1,) * first.ndim, math.prod(shape)), first.ndim)
+    flat = jax.tree.leaves(entries)
+    result = flat[0][..., None]
+    for i, entry in enumerate(flat[1:], 1):
+        result = jnp.where(position == i, entry[..., None], result)
+    return result.reshape(*first.shape, *shape)
+
+
+def dot(u: Vector, v: Vector) -> Array:
+    """Σ uᵢvᵢ."""
+    return functools.reduce(operator.add, map(operator.mul, u, v))
+
+
+def cross(u: Vector, v: Vector) -> list[Array]:
+    """The cross product of 3-vectors."""
+    return [u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)]
+
+
+def times(factor: Array | float, entries: Any) -> Any:
+    """Every entry times a factor."""
+    return jax.tree.map(lambda entry: factor * entry, entries)
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` on every entry."""
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def entrywise(formula: Callable[..., Any], *cores: int) -> Callable[..., Array]:
+    """Make a function of real arrays from a formula on their entries.
+
+    Both modes of differentiation work on entries too, and an item that is not finite gives NaN.
+    """
+
+    def apart(operands: Sequence[Array]) -> tuple[Any, ...]:
+        return tuple(map(split, operands, cores))
+
+    def guarded(*entries: Any) -> Any:
+        flat = jax.tree.leaves(entries)
+        finite = functools.reduce(operator.and_, map(jnp.isfinite, flat))
+        return times(nan_unless(finite, flat[0]), formula(*entries))
+
+    @jax.custom_jvp
+    def function(*operands: Array) -> Array:
+        return join(guarded(*apart(operands)))
+
+    @function.defjvp
+    def derivative(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        def forward(directions: Sequence[Array]) -> Array:
+            return join(jax.jvp(guarded, apart(operands), apart(directions))[1])
+
+        def backward(cotangent: Array) -> tuple[Array, ...]:
+            core = cotangent.ndim - (operands[0].ndim - cores[0])
+            return tuple(map(join, jax.vjp(guarded, *apart(operands))[1](split(cotangent, core))))
+
+        result = function(*operands)
+        return result, linear_map(forward, backward, tuple(tangents), like=result)
+
+    return function

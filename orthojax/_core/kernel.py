@@ -1,0 +1,70 @@
+"""The step from checked arguments to a kernel: compilation, dtypes, broadcasting and NaNs."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from orthojax._core.batch import is_finite, nan_unless
+from orthojax._core.sharding import keep_sharding
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def common_dtype(*operands: Array) -> jnp.dtype:
+    """The floating dtype of a result. Integers and bools alone give the default float."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*operands, float)
+
+
+def working_dtype(dtype: DTypeLike) -> jnp.dtype:
+    """The dtype to compute in: float32 for half precision."""
+    return jnp.dtype(jnp.float32 if jnp.finfo(dtype).bits < 32 else dtype)
+
+
+def kernel(*cores: int, spoils: bool = False) -> Callable[[Function], Function]:
+    """Compile a function of arrays, with its keyword-only arguments static.
+
+    The function sees operands of one working dtype and one batch shape, and its floating results
+    return in the precision that came in.
+
+    Args:
+        cores: For each operand, how many trailing axes form one item.
+        spoils: Whether the function itself gives NaN for items that are not finite, which
+            saves two passes over the data.
+    """
+
+    def decorate(function: Function) -> Function:
+        def compute(*operands: Array, **options: Any) -> Any:
+            dtype = common_dtype(*operands)
+            working = working_dtype(dtype)
+            splits = [x.ndim - core for x, core in zip(operands, cores, strict=True)]
+            pairs = list(zip(operands, splits, strict=True))
+            batch = jnp.broadcast_shapes(*(x.shape[:split] for x, split in pairs))
+            items = [jnp.broadcast_to(x.astype(working), batch + x.shape[at:]) for x, at in pairs]
+            finite = (is_finite(x, core).reshape(batch) for x, core in zip(items, cores, strict=True))
+            valid = None if spoils else functools.reduce(operator.and_, finite)
+
+            def finish(result: Array) -> Array:
+                if not jnp.issubdtype(result.dtype, jnp.inexact):
+                    return result
+                if valid is not None:
+                    ones = (1,) * (result.ndim - len(batch))
+                    result = result * nan_unless(valid.reshape(batch + ones), result)
+                return result if dtype == working else result.astype(dtype)
+
+            return jax.tree.map(finish, function(*items, **options))
+
+        def run(*operands: Array, **options: Any) -> Any:
+            return keep_sharding(functools.partial(compute, **options), operands, cores)
+
+        run.__name__ = function.__name__.strip("_")
+        return cast(Function, jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs))
+
+    return decorate

@@ -1,0 +1,54 @@
+"""Derivative rules whose reverse mode runs hand-written code.
+
+JAX derives reverse mode by transposing the forward rule. That fails for a `while_loop`, and is
+up to ten times slower than it need be for unrolled products and for formulas on single entries.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Linear = Callable[[Any], Any]
+
+
+def transpose_from_adjoint(adjoint: Linear) -> Linear:
+    """JAX's transpose of a real-linear map, from its adjoint under Re⟨x, y⟩."""
+    return lambda y: jax.tree.map(jnp.conj, adjoint(jax.tree.map(jnp.conj, y)))
+
+
+def linear_map(
+    forward: Linear,
+    adjoint: Linear,
+    x: Any,
+    *,
+    like: Array | None = None,
+    differentiable: Linear | None = None,
+) -> Array:
+    """Compute `forward(x)` such that reverse mode calls `adjoint`.
+
+    `custom_linear_solve` is JAX's one transposition hook that also batches and differentiates.
+    So y = L·x is posed as the triangular system [[I, 0], [−L, I]]·(x, y) = (x, 0).
+
+    Args:
+        forward: The linear map L, from a pytree of arrays to one array.
+        adjoint: Its adjoint under Re⟨x, y⟩.
+        x: Its argument.
+        like: An array shaped like the result, if that differs from x.
+        differentiable: L again, for higher derivatives, if `forward` has none. A first derivative
+            traces it but never runs it.
+    """
+    reference = differentiable or forward
+    transpose = transpose_from_adjoint(adjoint)
+    like = x if like is None else like
+    # The right-hand side must be linear in x throughout, so its zero is an empty sum.
+    nothing = sum(leaf[..., None][..., :0].sum() for leaf in jax.tree.leaves(x))
+    zero = jnp.broadcast_to(jnp.asarray(nothing, like.dtype), like.shape)
+    return lax.custom_linear_solve(
+        lambda pair: (pair[0], pair[1] - reference(pair[0])),
+        (x, zero),
+        solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
+        transpose_solve=lambda _, pair: (jax.tree.map(jnp.add, pair[0], transpose(pair[1])), pair[1]),
+    )[1]

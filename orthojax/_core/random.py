@@ -1,0 +1,56 @@
+"""Gaussian noise as one fused expression of its position.
+
+`jax.random.normal` runs its cipher as a loop of passes over memory on CPU, and so costs more than
+the rest of a sample. The same cipher, unrolled, fuses with whatever consumes the noise.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt a counter of two words by Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, 2011)."""
+    words = (seed[0], seed[1], seed[0] ^ seed[1] ^ _PARITY)
+    left, right = left + words[0], right + words[1]
+    for step in range(20):
+        turn = _ROTATIONS[step % 8]
+        left = left + right
+        right = (right << turn | right >> 32 - turn) ^ left
+        if step % 4 == 3:
+            count = step // 4 + 1
+            left, right = left + words[count % 3], right + (words[(count + 1) % 3] + count)
+    return left, right
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    """Each entry's flat index, built without a reshape so that any axis can be sharded."""
+    index = jnp.zeros(shape, jnp.uint32)
+    for axis in range(len(shape)):
+        stride = jnp.uint32(math.prod(shape[axis + 1 :]))
+        index += stride * lax.broadcasted_iota(jnp.uint32, shape, axis)
+    return index
+
+
+def gaussian(seed: Array, item: Array, entry: Array, dtype: DTypeLike) -> Array:
+    """An independent normal number, never zero, for each pair of counters. Its scale is 1/√2."""
+    real = jnp.finfo(dtype).dtype
+
+    # Uniform numbers are odd multiples of the dtype's spacing, so neither 0 nor 1.
+    if real == jnp.float32:
+        words = threefry(seed, item, entry)
+        u, v = ((word >> 8 | 1).astype(jnp.int32).astype(real) * 2.0**-24 for word in words)
+    else:
+        pairs = threefry(seed, item, 2 * entry), threefry(seed, item, 2 * entry + 1)
+        u, v = (a.astype(real) * 2.0**-32 + (b >> 11 | 1).astype(real) * 2.0**-53 for a, b in pairs)
+
+    # Box and Muller's transform. A real number needs only a half circle.
+    radius = jnp.sqrt(-jnp.log(u))
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return lax.complex(radius * jnp.cos(2 * math.pi * v), radius * jnp.sin(2 * math.pi * v))
+    return radius * jnp.sin(math.pi * (v - 0.5))

@@ -1,0 +1,63 @@
+"""Running kernels under meshes with explicit axes.
+
+Kernels are written without sharding annotations. Under an explicit mesh they run with its axes
+switched to automatic, and the sharding of their results is stated afterwards.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+
+def _explicit_mesh(operands: Sequence[Array]) -> AbstractMesh | None:
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in operands)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _spec(x: Array) -> tuple[Any, ...]:
+    spec = tuple(jax.typeof(x).sharding.spec)
+    return spec + (None,) * (x.ndim - len(spec))
+
+
+def _run_automatic(
+    function: Callable[..., Any], operands: Sequence[Array], mesh: AbstractMesh, specs: Any
+) -> Any:
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)
+        return automatic(*operands)
+
+
+def keep_sharding(
+    function: Callable[..., Any], operands: Sequence[Array], cores: Sequence[int]
+) -> Any:
+    """Call `function`. Results are split like the batch, or wholly like an operand of equal shape."""
+    mesh = _explicit_mesh(operands)
+    if mesh is None:
+        return function(*operands)
+    batches = [_spec(x)[: x.ndim - core] for x, core in zip(operands, cores, strict=True)]
+    rank = max(map(len, batches))
+    aligned = [(None,) * (rank - len(batch)) + batch for batch in batches]
+    batch = tuple(next(filter(None, axes), None) for axes in zip(*aligned, strict=True))
+
+    def spec(result: jax.ShapeDtypeStruct) -> PartitionSpec:
+        twins = (_spec(x)[rank:] for x in operands if x.shape == result.shape)
+        return PartitionSpec(*batch, *next(twins, ()))
+
+    whole = jax.tree.map(lambda _: PartitionSpec(), tuple(operands))
+    results = jax.eval_shape(lambda *xs: _run_automatic(function, xs, mesh, whole[0]), *operands)
+    return _run_automatic(function, operands, mesh, jax.tree.map(spec, results))
+
+
+def create_sharded(
+    function: Callable[[Array], Array], seed: Array, sharding: NamedSharding | PartitionSpec | None
+) -> Array:
+    """Call `function(seed)` so that each shard of its result is computed where it lives."""
+    named = isinstance(sharding, NamedSharding)
+    mesh = sharding.mesh.abstract_mesh if named else _explicit_mesh([seed])  # type: ignore[union-attr]
+    if mesh is not None and mesh.explicit_axes:
+        return _run_automatic(function, [seed], mesh, sharding or PartitionSpec())
+    result = function(seed)
+    return result if sharding is None else jax.lax.with_sharding_constraint(result, sharding)

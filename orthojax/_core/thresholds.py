@@ -1,0 +1,51 @@
+"""Every size and platform threshold, with its reason. Timings are from CPUs, in float32."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+# XLA's batched product has a fixed cost per matrix, which makes it up to 100 times slower than
+# a sum of outer products on tiny matrices. Such sums also fuse with their neighbours.
+_UNROLLED_TERMS = 8
+
+# A reduction over a shorter axis than this does not vectorize, while a chain of slices does.
+UNROLLED_REDUCTION = 8
+
+# Up to here an inverse is unrolled; above, a loop over blocks keeps the program small.
+UNROLLED_INVERSE = 4
+
+# Pivoted elimination passes over the whole matrix n times, so LU wins beyond this size.
+PIVOTED_ELIMINATION = 32
+
+# A Jacobi sweep is 3n products. It beats a library call per matrix while those are unrolled.
+JACOBI = 8
+
+# Before this release, two batched LAPACK calls in one program can deadlock on CPU. There a batched
+# product whose left factor is transposed is also up to ten times slower than a plain one, and
+# large unrolled products fuse badly.
+OLD_CPU_RUNTIME = jax.__version_info__ < (0, 12, 1)
+
+
+def has_closed_form(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
+    """Whether matrices of this kind are computed by formula: real 2×2 and 3×3 ones."""
+    return shape[-2:] in ((2, 2), (3, 3)) and not jnp.issubdtype(dtype, jnp.complexfloating)
+
+
+def unrolls_product(rows: int, terms: int, columns: int) -> bool:
+    """Whether a product is written as a sum of `terms` outer products."""
+    thin = min(rows, columns) <= _UNROLLED_TERMS
+    if OLD_CPU_RUNTIME and min(rows, columns) > 2 * _UNROLLED_TERMS:
+        return terms == 1
+    return 0 < terms <= (2 * _UNROLLED_TERMS if thin else _UNROLLED_TERMS)
+
+
+def elimination_block(n: int) -> int:
+    """The pivot block for n×n: each step passes over the matrix, so there are at most eight."""
+    if n <= 16:
+        return UNROLLED_INVERSE
+    return 8 if n <= 64 else 8 * -(-n // 32)
+
+
+def reflection_panel(count: int, n: int) -> int:
+    """How many of `count` reflections act at once. Four panels balance inverses against passes."""
+    return min(count, n, UNROLLED_INVERSE * -(-count // (4 * UNROLLED_INVERSE)))

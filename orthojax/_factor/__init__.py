@@ -1,0 +1,1 @@
+"""Factorizations and the problems that they solve."""

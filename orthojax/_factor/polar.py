@@ -1,0 +1,174 @@
+"""The nearest orthogonal matrix and the polar decomposition."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from orthojax._closed import polar as closed
+from orthojax._core import arguments, lapack, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import magnitude, nan_unless, normalized, power_of_two
+from orthojax._core.entries import join, split
+from orthojax._core.hermitian import diagonalize
+from orthojax._core.inverse import inverse
+from orthojax._core.kernel import kernel
+from orthojax._core.linear import linear_map
+from orthojax._core.loops import anywhere
+from orthojax._core.matrix import (
+    adjoint,
+    as_tall,
+    epsilon,
+    eye_like,
+    hermitian_part,
+    inner,
+    matmul,
+    mean_eigenvalue,
+    polish,
+    scale,
+    skew_part,
+)
+from orthojax._core.pivoted import eliminate
+from orthojax._factor import iteration
+from orthojax._factor.lyapunov import solve_lyapunov
+
+Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
+
+_STEPS: dict[str, iteration.Step] = {
+    "auto": iteration.newton_schulz,
+    "newton": iteration.newton,
+    "newton_schulz": iteration.newton_schulz,
+    "babylonian": iteration.babylonian,
+}
+
+
+class Polar(NamedTuple):
+    """An orthogonal factor `q` and a positive semidefinite factor `s`."""
+
+    q: Inexact[Array, "*batch n k"]
+    s: Inexact[Array, "*batch m m"]
+
+
+def nearest_orthogonal(
+    m: Operand, /, *, special: bool = False, method: Method = "auto"
+) -> Inexact[Array, "*batch n k"]:
+    """The orthogonal matrix nearest to `m` in the Frobenius norm: `u @ vh` of its thin SVD.
+
+    A singular `m` gets one of its nearest matrices, and zero gets `eye(n, k)`. The derivative is
+    finite at repeated singular values.
+
+    Args:
+        m: Matrices of shape `(..., n, k)`: square, tall or wide.
+        special: Return the nearest rotation (determinant +1). Real square matrices only.
+        method: `"auto"` takes a closed form up to 3×3 and products above. The others are `"svd"`,
+            `"newton"` (scaled), `"newton_schulz"` (products only) and `"babylonian"`. All give
+            the same result and derivative up to rounding.
+
+    Example:
+        >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
+        [[ 0.8 -0.6]
+         [ 0.6  0.8]]
+    """
+    arguments.option("nearest_orthogonal", "method", method, (*_STEPS, "svd"))
+    special = arguments.flag("nearest_orthogonal", "special", special)
+    if special:
+        m = arguments.square("nearest_orthogonal(special=True)", "m", m, real=True)
+    else:
+        m = arguments.matrices("nearest_orthogonal", "m", m)
+    return _nearest_orthogonal(m, special=special, method=method)
+
+
+def polar(m: Operand, /, *, side: Literal["right", "left"] = "right") -> Polar:
+    """Factor `m = q @ s`, or `m = s @ q` for `side="left"`.
+
+    `q` is `nearest_orthogonal(m)`, and `s` is Hermitian and positive semidefinite.
+
+    Example:
+        >>> q, s = oj.polar([[3, 1], [7, 5]])
+        >>> print(s.round(3))
+        [[6.6 3.8]
+         [3.8 3.4]]
+    """
+    arguments.option("polar", "side", side, ("right", "left"))
+    return _polar(arguments.matrices("polar", "m", m), side=side)
+
+
+@kernel(2, spoils=True)
+def _nearest_orthogonal(m: Array, *, special: bool, method: str) -> Array:
+    return polar_factor(m, special=special, method=method)
+
+
+@kernel(2, spoils=True)
+def _polar(m: Array, *, side: str) -> Polar:
+    q = polar_factor(m)
+    return Polar(q, hermitian_part(inner(q, m) if side == "right" else matmul(m, adjoint(q))))
+
+
+def polar_factor(m: Array, *, special: bool = False, method: str = "auto") -> Array:
+    """`nearest_orthogonal` for checked arrays of a working dtype."""
+    return as_tall(lambda tall: _tall_factor(tall, special, method), m) if m.size else m
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _tall_factor(m: Array, special: bool, method: str) -> Array:
+    size = magnitude(m)
+    x = jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
+    guard = nan_unless(jnp.isfinite(size), m)
+    if method == "svd":
+        u, _, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
+        q = polish(matmul(u, vh)) * guard
+    elif method != "auto" or not thresholds.has_closed_form(m.shape, m.dtype):
+        q = iteration.orthonormalize(x, _STEPS[method])
+    elif m.shape[-1] == 2:
+        return join(closed.polar_2x2(split(x), special)) * guard
+    else:
+        q = join(closed.polar_3x3(split(x))) * guard
+    return _to_rotation(q, x) if special else q
+
+
+def is_mirror(q: Array) -> Array:
+    """Whether a real orthogonal matrix has determinant −1, with shape (..., 1, 1)."""
+    if thresholds.has_closed_form(q.shape, q.dtype):
+        return closed.determinant(split(q))[..., None, None] < 0
+    return eliminate(q).sign < 0
+
+
+def _to_rotation(q: Array, m: Array) -> Array:
+    """Where the polar factor q of m is a mirror, reverse the direction that m stretches least."""
+    mirror = is_mirror(q)
+
+    def reverse() -> Array:
+        weakest = diagonalize(hermitian_part(inner(q, m)))[1][..., :1]
+        return polish(q - matmul(scale(matmul(q, weakest), 2.0 * mirror.astype(q.dtype)), weakest.mT))
+
+    return lax.cond(anywhere(mirror), reverse, lambda: q)
+
+
+@_tall_factor.defjvp
+def _tall_factor_jvp(
+    special: bool, method: str, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # With M = QH: dQ = QΩ + (I − QQᴴ)·dM·H⁻¹, where HΩ + ΩH = QᴴdM − dMᴴQ. This divides by sums
+    # of singular values, never by differences. It is the Hessian of the nuclear norm, and so
+    # its own adjoint.
+    (m,), (dm,) = primals, tangents
+    q = _tall_factor(m, special, method)
+    x, unit = normalized(m)
+    h = hermitian_part(inner(q, x))
+    h = jnp.where(mean_eigenvalue(h) == 0, eye_like(h), h)
+    unit = jnp.where(magnitude(m) == 0, 0, unit)
+    tall = m.shape[-2] > m.shape[-1]
+    # The shift is at the level of rounding, and keeps the inverse of a singular H finite.
+    h_inverse = inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h))) if tall else None
+
+    def derivative(dm: Array) -> Array:
+        along = inner(q, dm)
+        omega = solve_lyapunov(h, 2 * skew_part(along), definite=not special)
+        if h_inverse is None:
+            return matmul(q, scale(omega, unit))
+        return scale(matmul(q, omega) + matmul(dm - matmul(q, along), h_inverse), unit)
+
+    return q, linear_map(derivative, derivative, dm)

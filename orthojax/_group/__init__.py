@@ -1,0 +1,1 @@
+"""Sampling, and the maps between skew and orthogonal matrices."""

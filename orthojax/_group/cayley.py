@@ -1,0 +1,123 @@
+"""The Cayley transform and its inverse."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from orthojax._closed import rotations
+from orthojax._core import arguments, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import nan_unless
+from orthojax._core.entries import entrywise
+from orthojax._core.inverse import inverse
+from orthojax._core.kernel import kernel
+from orthojax._core.linear import linear_map
+from orthojax._core.loops import anywhere
+from orthojax._core.matrix import (
+    abs2,
+    adjoint,
+    eye_like,
+    matmul,
+    polish,
+    skew_part,
+    squared_norm,
+    tolerance,
+    total,
+)
+from orthojax._core.pivoted import eliminate
+from orthojax._factor.iteration import orthonormalize
+
+# Elimination grows entries by the squared length of the columns of A/2. Up to this value its
+# result stays within the orthogonality bound.
+_GROWTH = 2.0
+
+
+def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """Map the skew part A of `a` to the rotation `(I − A/2)⁻¹(I + A/2)`.
+
+    It agrees with `expm` to second order, but never reaches a half turn. The result is orthogonal
+    at every norm up to 1/eps; past that it may be NaN.
+
+    Example:
+        >>> print(oj.cayley(oj.hat([1.0])).round(3))
+        [[ 0.6 -0.8]
+         [ 0.8  0.6]]
+    """
+    return _cayley(arguments.square("cayley", "a", a, hint="For a frame use stiefel.retract."))
+
+
+def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """The skew matrix `2(Q − I)(Q + I)⁻¹`, which `cayley` maps to the orthogonal `q`.
+
+    It is NaN where `q` has the eigenvalue −1 up to rounding: at half turns and real mirrors.
+
+    Example:
+        >>> print(oj.vee(oj.inverse_cayley([[0, -1], [1, 0]])))  # a quarter turn
+        [2.]
+    """
+    return _inverse_cayley(arguments.square("inverse_cayley", "q", q))
+
+
+@kernel(2, spoils=True)
+def _cayley(a: Array) -> Array:
+    return cayley_transform(a)
+
+
+def cayley_transform(a: Array) -> Array:
+    """`cayley` for checked arrays of a working dtype."""
+    if thresholds.has_closed_form(a.shape, a.dtype):
+        return entrywise(rotations.cayley, 2)(a)
+    return _by_products(a) if a.size else a
+
+
+@jax.custom_jvp
+def _by_products(a: Array) -> Array:
+    half = 0.5 * skew_part(a)
+    lengths = total(abs2(half), (-2,))
+    guard = nan_unless(jnp.isfinite(total(lengths, (-1,))), a)
+    identity = eye_like(a)
+
+    def by_elimination() -> Array:
+        return inverse(identity - half) * (2 * guard) - identity
+
+    def by_polar_factor() -> Array:
+        root = orthonormalize(identity + half)
+        return polish(matmul(root, root * guard))
+
+    return lax.cond(anywhere(lengths > _GROWTH), by_polar_factor, by_elimination)
+
+
+@_by_products.defjvp
+def _by_products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Q = 2R − I for R = (I − A/2)⁻¹, so dQ = R·dA·R.
+    q = _by_products(*primals)
+    r = 0.5 * (q + eye_like(q))
+    return q, linear_map(
+        lambda e: _sandwich(r, skew_part(e)),
+        lambda w: skew_part(_sandwich(adjoint(r), w)),
+        *tangents,
+    )
+
+
+def _sandwich(outer: Array, middle: Array) -> Array:
+    return matmul(matmul(outer, middle), outer)
+
+
+@kernel(2)
+def _inverse_cayley(q: Array) -> Array:
+    # 2(Q − I)(Q + I)⁻¹ = 2I − 4(Q + I)⁻¹, and the skew part of the identity is zero.
+    return -4 * skew_part(_resolvent(q)) if q.size else q
+
+
+@jax.custom_jvp
+def _resolvent(q: Array) -> Array:
+    """(Q + I)⁻¹, or NaN if an eigenvalue of Q is within its orthogonality bound of −1."""
+    r = eliminate(q + eye_like(q)).inverse
+    return r * nan_unless(squared_norm(r) < tolerance(q.shape[-1], q.dtype) ** -2, r)
+
+
+@_resolvent.defjvp
+def _resolvent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    r = _resolvent(*primals)
+    return r, -_sandwich(r, *tangents)

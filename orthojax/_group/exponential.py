@@ -1,0 +1,140 @@
+"""The exponential of skew matrices."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from orthojax._closed import rotations
+from orthojax._core import arguments, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import nan_unless
+from orthojax._core.entries import entrywise
+from orthojax._core.kernel import kernel
+from orthojax._core.linear import linear_map
+from orthojax._core.loops import anywhere, iterate, repeat
+from orthojax._core.matrix import abs2, epsilon, eye_like, largest, matmul, polish, scale, skew_part, total
+from orthojax._group.polynomial import scheme
+
+# Each squaring doubles the orthogonality error. After six it is still far below √eps, from where
+# one Newton-Schulz step removes it.
+_SQUARINGS_PER_POLISH = 6
+
+# The polynomial's terms cancel, most in the longest column of A³. Up to this squared length, that
+# of a plane turned by 1.8, the rounding stays within the orthogonality bound without a polish.
+_LONG_COLUMN = 1.8**6
+
+
+def expm(a: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """The rotation `exp(A)` for the skew part A of `a`, so any square array can be a parameter.
+
+    The result is orthogonal at every norm up to 1/eps; past that it may be NaN.
+
+    Example:
+        >>> print(oj.expm(oj.hat([0.5])).round(3))  # a turn by 0.5
+        [[ 0.878 -0.479]
+         [ 0.479  0.878]]
+    """
+    return _expm(arguments.square("expm", "a", a, hint="For a frame use stiefel.retract."))
+
+
+@kernel(2, spoils=True)
+def _expm(a: Array) -> Array:
+    return exponential(a)
+
+
+def exponential(a: Array) -> Array:
+    """`expm` for checked arrays of a working dtype."""
+    if thresholds.has_closed_form(a.shape, a.dtype):
+        return entrywise(rotations.expm, 2)(a)
+    return _by_products(a) if a.size else a
+
+
+def _most_squarings(a: Array) -> int:
+    """Enough for a norm of 1/eps, also where the bound on the norm is loose."""
+    return jnp.finfo(a.dtype).nmant + 4
+
+
+def _scaled(a: Array) -> tuple[Array, Array, Array]:
+    """exp(A/2ˢ) by a polynomial, the squarings s that it needs, and whether it needs a polish."""
+    coefficients = scheme(epsilon(a))
+    square = matmul(a, a)
+    cube = matmul(square, a)
+    # ‖A‖₂⁶ ≤ ‖A³‖², and half of that for real A, whose eigenvalues come in pairs. The factor
+    # 2⁻³⁰ keeps the sum from overflowing in float32.
+    columns = total(abs2(lax.stop_gradient(cube) * 2.0**-30), (-2,))
+    log_bound = jnp.log2(total(columns, (-1,))) + 60
+    log_bound = (log_bound - (not jnp.iscomplexobj(a))) / 6
+    count = jnp.maximum(jnp.ceil(log_bound - math.log2(coefficients.radius)), 0)
+    valid = count <= _most_squarings(a)
+    count = jnp.where(valid, count, 0).astype(jnp.int32)
+    shrink = jnp.ldexp(nan_unless(valid, log_bound), -count)
+
+    def cubic(c: list[float]) -> Array:
+        terms = [scale(x, c[k] * shrink**k) for k, x in enumerate((a, square, cube), 1)]
+        return functools.reduce(operator.add, terms) + c[0] * eye_like(a)
+
+    # The cube enters unscaled, so its factor moves to the other side of the product.
+    high = matmul(cube, scale(cubic(coefficients.high), shrink**3))
+    product = matmul(high + cubic(coefficients.plus), high + cubic(coefficients.minus))
+    rough = (count > 1) | (largest(columns, (-1,)) > _LONG_COLUMN * 2.0**-60)
+    return product + cubic(coefficients.rest), count, rough
+
+
+def _square_out(q: Array, count: Array) -> Array:
+    """Square each matrix `count` times."""
+    state = iterate(
+        lambda state: state[1] > 0,
+        lambda _, state: (jnp.where(state[1] > 0, matmul(state[0], state[0]), state[0]), state[1] - 1),
+        (q, count),
+        _most_squarings(q),
+    )
+    return state[0]
+
+
+def _square_out_reversibly(q: Array, count: Array) -> Array:
+    """`_square_out` as a loop of fixed length, which has a reverse mode."""
+
+    @jax.checkpoint
+    def square(step: Array, q: Array) -> Array:
+        due = step < count
+        return lax.cond(anywhere(due), lambda: jnp.where(due, matmul(q, q), q), lambda: q)
+
+    return repeat(square, q, _most_squarings(q))
+
+
+@jax.custom_jvp
+def _by_products(a: Array) -> Array:
+    """Scaling and squaring, with a return to the group every few squarings."""
+
+    def stage(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        q, count, rough = state
+        now = jnp.minimum(count, _SQUARINGS_PER_POLISH)
+        q = _square_out(q, now)
+        return lax.cond(anywhere(rough), polish, lambda q: q, q), count - now, count > now
+
+    start = _scaled(skew_part(a))
+    return iterate(lambda state: (state[1] > 0) | state[2], stage, start, _most_squarings(a))[0]
+
+
+def _frechet(a: Array, e: Array, square_out: Callable[[Array, Array], Array]) -> Array:
+    """The derivative of exp at the skew matrix a, in any direction e."""
+    return jax.jvp(lambda a: square_out(*_scaled(a)[:2]), (a,), (e,))[1]
+
+
+@_by_products.defjvp
+def _by_products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The adjoint of the derivative at A is the derivative at Aᴴ = −A. So reverse mode runs the
+    # forward loop too, and stores none of the squarings.
+    a = skew_part(primals[0])
+    return _by_products(*primals), linear_map(
+        lambda e: _frechet(a, skew_part(e), _square_out),
+        lambda w: skew_part(_frechet(-a, w, _square_out)),
+        *tangents,
+        differentiable=lambda e: _frechet(a, skew_part(e), _square_out_reversibly),
+    )

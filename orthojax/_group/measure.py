@@ -1,0 +1,59 @@
+"""How far matrices are from orthogonal."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import is_finite
+from orthojax._core.kernel import common_dtype, kernel
+from orthojax._core.matrix import eye_like, inner, largest, tolerance
+
+
+def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:
+    """The largest entry of `abs(QᴴQ − I)` for each matrix; of `abs(QQᴴ − I)` if it is wide.
+
+    Example:
+        >>> print(oj.orthogonality_error([[1, 0], [0, 2]]))
+        3.0
+    """
+    return _orthogonality_error(arguments.matrices("orthogonality_error", "q", q))
+
+
+def is_orthogonal(q: Operand, /, *, atol: Operand | None = None) -> Bool[Array, "*batch"]:
+    """Whether each matrix has `orthogonality_error(q) <= atol`. One that holds a NaN has not.
+
+    The default is the bound that this library's results meet: `(16 + 2√n)·eps` for the longer
+    side n, and `2·eps` in half precision.
+
+    Example:
+        >>> print(oj.is_orthogonal([[[0, 1], [1, 0]], [[1, 1], [0, 1]]]))
+        [ True False]
+    """
+    q = arguments.matrices("is_orthogonal", "q", q)
+    if atol is None:
+        atol = tolerance(max(q.shape[-2:]), common_dtype(q))
+    elif isinstance(atol, int | float) and not atol >= 0:
+        raise ValueError(f"is_orthogonal needs `atol` to be at least 0, but got {atol}.")
+    atol = arguments.array("is_orthogonal", "atol", atol, real=True)
+    arguments.batches("is_orthogonal", q=q.shape[:-2], atol=atol.shape)
+    return _is_orthogonal(q, atol)
+
+
+@kernel(2)
+def _orthogonality_error(q: Array) -> Array:
+    return _error(q)
+
+
+@kernel(2, 0)
+def _is_orthogonal(q: Array, atol: Array) -> Array:
+    return (_error(q) <= atol.real) & is_finite(q)[..., 0, 0]
+
+
+def _error(q: Array) -> Array:
+    tall = q if q.shape[-2] >= q.shape[-1] else q.mT
+    gram = inner(tall, tall)
+    deviation = jnp.abs(gram - eye_like(gram))
+    # Products that overflow can cancel to NaN, which a maximum may drop.
+    return largest(jnp.where(jnp.isnan(deviation), jnp.inf, deviation))[..., 0, 0]

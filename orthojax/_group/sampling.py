@@ -1,0 +1,159 @@
+"""Samples from the Haar measure."""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Inexact
+
+from orthojax._closed.rotations import plane_rotation, quat_to_matrix
+from orthojax._core import arguments, thresholds
+from orthojax._core.entries import dot, join, times
+from orthojax._core.kernel import working_dtype
+from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, total
+from orthojax._core.random import gaussian, positions
+from orthojax._core.reflections import reflect
+from orthojax._core.sharding import create_sharded
+
+
+def haar(
+    key: ArrayLike,
+    shape: Sequence[int],
+    dtype: DTypeLike | None = None,
+    *,
+    special: bool = False,
+    out_sharding: NamedSharding | PartitionSpec | None = None,
+) -> Inexact[Array, "*batch n k"]:
+    """Draw independent, uniformly distributed orthogonal matrices.
+
+    The distribution is promised; the bits drawn for a key may change between releases.
+
+    Args:
+        key: One JAX random key.
+        shape: `(*batch, n, k)`. Square gives O(n), or U(n) for a complex dtype; otherwise the
+            columns (tall) or rows (wide) are a uniform frame.
+        dtype: A floating or complex dtype; JAX's default float if `None`.
+        special: Draw from SO(n) or SU(n), with determinant +1. Square only.
+        out_sharding: How to split the result. Each shard is computed where it lives.
+
+    Example:
+        >>> q = oj.haar(jax.random.key(0), (1000, 5, 3))
+        >>> print(q.shape, oj.is_orthogonal(q).all())
+        (1000, 5, 3) True
+    """
+    shape, special = _checked_shape(shape), arguments.flag("haar", "special", special)
+    if special and shape[-1] != shape[-2]:
+        raise ValueError(f"haar needs a square `shape` for special=True, but got {shape}.")
+    if not isinstance(out_sharding, NamedSharding | PartitionSpec | None):
+        raise ValueError(
+            f"haar needs `out_sharding` to be a NamedSharding or a PartitionSpec, "
+            f"but got {out_sharding!r}."
+        )
+    return _haar(_checked_key(key), shape, _checked_dtype(dtype), special, out_sharding)
+
+
+def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, shape))
+    except TypeError:
+        sizes = ()
+    if len(sizes) < 2 or min(sizes) < 0:
+        raise ValueError(
+            f"haar needs `shape` to be static sizes (*batch, n, k), such as (3, 3), but got {shape!r}."
+        )
+    if math.prod(sizes[:-2]) >= 2**32 or math.prod(sizes[-2:]) >= 2**31:
+        raise ValueError(
+            f"haar draws under 2³² matrices of under 2³¹ entries from a key, but `shape` is {sizes}."
+        )
+    return sizes
+
+
+def _checked_dtype(dtype: DTypeLike | None) -> jnp.dtype:
+    wanted = f"haar needs a floating or complex `dtype`, but got {dtype!r}."
+    try:
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+    except TypeError:
+        raise TypeError(wanted) from None
+    if not arguments.is_inexact(dtype):
+        raise TypeError(wanted)
+    return dtype
+
+
+def _checked_key(key: ArrayLike) -> Array:
+    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        try:
+            key = jax.random.wrap_key_data(key)  # type: ignore[arg-type]
+        except (TypeError, AttributeError):
+            raise TypeError(
+                f"haar needs `key` to be a random key, such as jax.random.key(0), but got {key!r}."
+            ) from None
+    if key.ndim:
+        raise ValueError(
+            f"haar needs one key, but `key` has shape {key.shape}. Put batch axes in `shape`."
+        )
+    return key
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _haar(
+    key: Array,
+    shape: tuple[int, ...],
+    dtype: jnp.dtype,
+    special: bool,
+    sharding: NamedSharding | PartitionSpec | None,
+) -> Array:
+    batch, (n, k), working = shape[:-2], shape[-2:], working_dtype(dtype)
+
+    def sample(seed: Array) -> Array:
+        if not math.prod(shape):
+            return jnp.zeros(shape, dtype)
+        if thresholds.has_closed_form((max(n, k),) * 2, dtype):
+            q = _by_formula(seed, batch, max(n, k), working, special)[..., :n, :k]
+        else:
+            q = _by_reflections(_staircase(seed, batch, max(n, k), min(n, k), working), special)
+            q = q if n >= k else q.mT
+        return q.astype(dtype)
+
+    return create_sharded(sample, jax.random.bits(key, (2,), jnp.uint32), sharding)
+
+
+def _by_formula(
+    seed: Array, batch: tuple[int, ...], n: int, dtype: jnp.dtype, special: bool
+) -> Array:
+    """A Gaussian direction is uniform on the circle, or among unit quaternions."""
+    entry = positions((2 * n - 1, *(1,) * len(batch)))
+    *direction, coin = gaussian(seed, positions((1, *batch)), entry, dtype)
+    if n == 2:
+        rotation = plane_rotation(*times(lax.rsqrt(dot(direction, direction)), direction))
+    else:
+        rotation = quat_to_matrix(direction)
+    return join(rotation if special else [times(phase(coin), rotation[0]), *rotation[1:]])
+
+
+def _staircase(seed: Array, batch: tuple[int, ...], n: int, k: int, dtype: jnp.dtype) -> Array:
+    """k Gaussian rows of length n, of which row j starts with j zeros."""
+    item, entry = positions((*batch, 1, 1)), positions((*(1,) * len(batch), k, n))
+    return lax.optimization_barrier(jnp.triu(gaussian(seed, item, entry, dtype)))
+
+
+def _by_reflections(x: Array, special: bool) -> Array:
+    """Stewart's method: the Q of a Gaussian matrix's QR, without the factorization.
+
+    The reflection along x + phase(x₀)·‖x‖·e₀ takes e₀ to −x/(phase(x₀)·‖x‖). Without the signs
+    that undo this factor, the result would be orthogonal but not uniform.
+    """
+    k = x.shape[-2]
+    signs = phase(diagonal(x[..., :k]))
+    row, column = indices(x)
+    step = scale(signs.mT, jnp.sqrt(total(abs2(x), (-1,))))
+    if special:
+        # The determinant is the product of the signs; the last one cancels the others.
+        others = phase(signs[..., :-1].prod(-1, keepdims=True))
+        signs = jnp.where(row.mT == k - 1, others.conj(), signs)
+    return reflect(jnp.where(row == column, x + step, x), eye_like(x.mT) * -signs)

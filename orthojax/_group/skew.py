@@ -1,0 +1,86 @@
+"""Skew matrices and their coordinates."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import indices, skew_part
+
+
+def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """The skew part `(a − aᴴ)/2` of square matrices.
+
+    Example:
+        >>> print(oj.skew([[1, 2], [4, 3]]))
+        [[ 0. -1.]
+         [ 1.  0.]]
+    """
+    return _skew(arguments.square("skew", "a", a))
+
+
+def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
+    """The real skew matrix with the n(n−1)/2 coordinates `v`.
+
+    The coordinates run over the pairs i < j in reverse lexicographic order, with
+    `A[i, j] = (−1)^(i+j)·v`. At n=3 this is the cross product: `hat(v) @ x == cross(v, x)`.
+    No coordinates give the 1×1 zero.
+
+    Example:
+        >>> print(oj.hat([1, 2, 3]))
+        [[ 0. -3.  2.]
+         [ 3.  0. -1.]
+         [-2.  1.  0.]]
+    """
+    v = arguments.vectors("hat", "v", v, real=True)
+    return _hat(v, n=size_from_pairs("hat", "v", v))
+
+
+def vee(a: Operand, /) -> Float[Array, "*batch pairs"]:
+    """The `hat` coordinates of the skew part of real square matrices.
+
+    Example:
+        >>> print(oj.vee([[0, -2], [2, 0]]))
+        [2.]
+    """
+    return _vee(arguments.square("vee", "a", a, real=True))
+
+
+def size_from_pairs(function: str, name: str, v: Array) -> int:
+    """The n for which v's last axis has one entry per pair i < j."""
+    n = (1 + math.isqrt(1 + 8 * v.shape[-1])) // 2
+    if n * (n - 1) // 2 != v.shape[-1]:
+        raise ValueError(
+            f"{function} needs n(n−1)/2 numbers in the last axis, such as {n * (n - 1) // 2} or "
+            f"{n * (n + 1) // 2}, but `{name}` has shape {v.shape}."
+        )
+    return n
+
+
+@kernel(2)
+def _skew(a: Array) -> Array:
+    return skew_part(a)
+
+
+@kernel(1)
+def _hat(v: Array, *, n: int) -> Array:
+    zeros = jnp.zeros((*v.shape[:-1], n, n), v.dtype)
+    if n == 1:
+        return zeros
+    i, j = indices(zeros)
+    low, high = jnp.minimum(i, j), jnp.maximum(i, j)
+    position = (n - 1 - low) * (n - 2 - low) // 2 + (n - 1 - high)
+    entries = jnp.take(v, position.reshape(n, n), axis=-1, mode="clip")
+    return jnp.where(i == j, zeros, jnp.where(((i + j) % 2 == 0) == (i < j), entries, -entries))
+
+
+@kernel(2)
+def _vee(a: Array) -> Array:
+    i, j = (index[::-1] for index in np.triu_indices(a.shape[-1], 1))
+    odd = (i + j) % 2 == 1
+    return skew_part(a)[..., np.where(odd, j, i), np.where(odd, i, j)]
