@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from orthojax._core.batch import nan_unless
 from orthojax._core.linear import linear_map
+from orthojax._core.matrix import stored
 
 Vector: TypeAlias = Sequence[Array]
 Matrix: TypeAlias = Sequence[Vector]
@@ -23,10 +24,14 @@ Matrix: TypeAlias = Sequence[Vector]
 
 def split(x: Array, core: int = 2) -> Any:
     """The entries of x, as lists nested `core` deep."""
-    if core == 0:
-        return x
-    axis = x.ndim - core
-    return [split(lax.index_in_dim(x, i, axis, False), core - 1) for i in range(x.shape[axis])]
+
+    def nest(x: Array, core: int) -> Any:
+        if core == 0:
+            return x
+        axis = x.ndim - core
+        return [nest(lax.index_in_dim(x, i, axis, False), core - 1) for i in range(x.shape[axis])]
+
+    return nest(stored(x), core)
 
 
 def join(entries: Any) -> Array:

@@ -49,8 +49,6 @@ def _gauss_jordan(m: Array, block: int) -> Array:
         in_rows, in_columns = row // block == step, column // block == step
         rows = matmul(pivot, jnp.where(in_columns, unit, rows))
         columns = jnp.where(in_rows, -unit.mT, columns)
-        # Fused into the update, both thin factors would be computed again for every entry.
-        columns, rows = lax.optimization_barrier((columns, rows))
         return jnp.where(in_rows | in_columns, 0, m) - matmul(columns, rows)
 
     return repeat(eliminate, m, m.shape[-1] // block)

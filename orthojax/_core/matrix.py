@@ -26,10 +26,16 @@ def tolerance(n: int, dtype: DTypeLike) -> float:
     return float(info.eps) * (2 if info.bits == 16 else 16 + 2 * math.sqrt(n))
 
 
+def stored(x: Array) -> Array:
+    """x, computed once. Otherwise XLA may fuse its formula into every use of every entry."""
+    return lax.optimization_barrier(x)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """The product a @ b at full precision, for operands of equal rank."""
     rows, terms = a.shape[-2:]
     if thresholds.unrolls_product(rows, terms, b.shape[-1]):
+        a, b = stored(a), stored(b)
         return functools.reduce(operator.add, map(operator.mul, slices(a, -1), slices(b, -2)))
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -44,7 +50,7 @@ def inner(a: Array, b: Array) -> Array:
     left = adjoint(a)
     unrolled = thresholds.unrolls_product(*left.shape[-2:], b.shape[-1])
     if thresholds.OLD_CPU_RUNTIME and not unrolled:
-        left = lax.platform_dependent(left, cpu=lax.optimization_barrier, default=lambda x: x)
+        left = lax.platform_dependent(left, cpu=stored, default=lambda x: x)
     return matmul(left, b)
 
 

@@ -5,7 +5,7 @@ of VᴴV with its diagonal halved.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from orthojax._core import thresholds
 from orthojax._core.inverse import inverse
@@ -18,14 +18,13 @@ def reflect(rows: Array, x: Array) -> Array:
     *batch, count, n = rows.shape
     width = thresholds.reflection_panel(count, n)
     rows = jnp.pad(rows.conj(), [(0, 0)] * len(batch) + [(0, -count % width), (0, 0)])
-    panels = jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)[::-1]
+    panels = jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)
 
     def apply(vh: Array, x: Array) -> Array:
         gram = matmul(vh, vh.mT.conj())
         i, j = indices(gram)
         halved = jnp.where(gram == 0, 1, 0.5 * gram)
         t = jnp.where(i == j, halved, jnp.where(i < j, gram, 0))
-        overlap = lax.optimization_barrier(matmul(vh, x))
-        return x - inner(vh, lax.optimization_barrier(matmul(inverse(t), overlap)))
+        return x - inner(vh, matmul(inverse(t), matmul(vh, x)))
 
-    return fold(apply, x, panels)
+    return fold(apply, x, panels, reverse=True)

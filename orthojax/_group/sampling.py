@@ -16,7 +16,7 @@ from orthojax._closed.rotations import plane_rotation, quat_to_matrix
 from orthojax._core import arguments, thresholds
 from orthojax._core.entries import dot, join, times
 from orthojax._core.kernel import working_dtype
-from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, total
+from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, stored, total
 from orthojax._core.random import gaussian, positions
 from orthojax._core.reflections import reflect
 from orthojax._core.sharding import create_sharded
@@ -128,7 +128,7 @@ def _by_formula(
 ) -> Array:
     """A Gaussian direction is uniform on the circle, or among unit quaternions."""
     entry = positions((2 * n - 1, *(1,) * len(batch)))
-    *direction, coin = gaussian(seed, positions((1, *batch)), entry, dtype)
+    *direction, coin = stored(gaussian(seed, positions((1, *batch)), entry, dtype))
     if n == 2:
         rotation = plane_rotation(*times(lax.rsqrt(dot(direction, direction)), direction))
     else:
@@ -139,7 +139,7 @@ def _by_formula(
 def _staircase(seed: Array, batch: tuple[int, ...], n: int, k: int, dtype: jnp.dtype) -> Array:
     """k Gaussian rows of length n, of which row j starts with j zeros."""
     item, entry = positions((*batch, 1, 1)), positions((*(1,) * len(batch), k, n))
-    return lax.optimization_barrier(jnp.triu(gaussian(seed, item, entry, dtype)))
+    return stored(jnp.triu(gaussian(seed, item, entry, dtype)))
 
 
 def _by_reflections(x: Array, special: bool) -> Array:
