@@ -1,5 +1,6 @@
 """The polar factor of 2×2 and 3×3 matrices by cofactors, and the solve of its derivative."""
 
+import itertools
 import math
 
 import jax
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from orthojax._closed.rotations import axis, plane_rotation
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, times
-from orthojax._core.matrix import epsilon, phase
+from orthojax._core.matrix import epsilon, phase, stored
 
 
 def _inner(a: Matrix, b: Matrix) -> Array:
@@ -41,16 +42,20 @@ def polar_2x2(m: Matrix, special: bool) -> Matrix:
 def _careful_cofactors(m: Matrix) -> tuple[Matrix, Array]:
     """Cofactors and a determinant that stay accurate near rank 1, where their products cancel.
 
-    With M = u·pᵀ + R for the longest row p, the rounding of R only perturbs M, and the cofactors
+    With M = u·pᵀ + R for the row p of the largest entry, the rounding of R only perturbs M, and the cofactors
     are those of R plus a term linear in R. At rank 1 they vanish, and any matrix that maps the
     complement of p to that of u serves instead.
     """
-    lengths = [dot(row, row) for row in m]
-    p, length = m[0], lengths[0]
-    for row, other in zip(m[1:], lengths[1:], strict=True):
-        p, length = choose(other > length, (row, other), (p, length))
-    u = times(1 / length, [dot(row, p) for row in m])
-    rest = [[m[i][j] - u[i] * p[j] for j in range(3)] for i in range(3)]
+    # XLA computes a quotient once, but a product again for each use, with other roundings. So the
+    # pivot is chosen without arithmetic, and the entries of R are quotients.
+    pivot, p, column = m[0][0], m[0], [row[0] for row in m]
+    for i, j in itertools.product(range(3), repeat=2):
+        other = (m[i][j], m[i], [row[j] for row in m])
+        pivot, p, column = choose(abs(m[i][j]) > abs(pivot), other, (pivot, p, column))
+    u = times(1 / pivot, column)
+    rest = [
+        [stored((m[i][j] * pivot - column[i] * p[j]) / pivot) for j in range(3)] for i in range(3)
+    ]
     turned = [cross(p, row) for row in rest]
     pure = _cofactors(rest)
     cofactors = [
@@ -59,14 +64,15 @@ def _careful_cofactors(m: Matrix) -> tuple[Matrix, Array]:
     ]
     overlap = dot(u, p)
     filler = [[(overlap if i == j else 0) - p[i] * u[j] for j in range(3)] for i in range(3)]
-    vanish = _inner(cofactors, cofactors) < (epsilon(length) / 8) ** 2
+    vanish = _inner(cofactors, cofactors) < (epsilon(pivot) / 8) ** 2
     return choose(vanish, filler, cofactors), dot(u, [dot(row, p) for row in pure])
 
 
 def _newton_step(x: Matrix, cofactors: Matrix, determinant: Array) -> Matrix:
     """(γX + X⁻ᵀ/γ)/2 up to a factor. Frobenius scaling cancels the division by the determinant."""
     own = lax.rsqrt(_inner(x, x))
-    other = phase(determinant) * lax.rsqrt(_inner(cofactors, cofactors))
+    # The floor keeps this a quotient, so that all entries see one sign of a determinant near zero.
+    other = phase(determinant) / jnp.maximum(jnp.sqrt(_inner(cofactors, cofactors)), 1e-30)
     return [[own * x[i][j] + other * cofactors[i][j] for j in range(3)] for i in range(3)]
 
 

@@ -30,7 +30,9 @@ def diagonalize(h: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of h as a row, and its eigenvectors. Entries must be of order 1."""
     if h.shape[-1] <= thresholds.JACOBI:
         return _jacobi(lax.stop_gradient(h))
-    vectors, values = lapack.factorize(functools.partial(lax.linalg.eigh, symmetrize_input=False), h)
+    vectors, values = lapack.factorize(
+        functools.partial(lax.linalg.eigh, symmetrize_input=False), h
+    )
     return values[..., None, :], vectors
 
 
@@ -55,7 +57,7 @@ def _tournament(n: int) -> tuple[list[tuple[int, int]], np.ndarray]:
 
 
 def _jacobi(h: Array) -> tuple[Array, Array]:
-    """Cyclic Jacobi. A round turns disjoint pairs at once and moves every index to its next seat."""
+    """Cyclic Jacobi. A round turns disjoint pairs at once, and moves each index one seat on."""
     n = h.shape[-1]
     pairs, seat = _tournament(n)
     row, column = indices(h)

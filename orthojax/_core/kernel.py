@@ -48,7 +48,9 @@ def kernel(*cores: int, spoils: bool = False) -> Callable[[Function], Function]:
             pairs = list(zip(operands, splits, strict=True))
             batch = jnp.broadcast_shapes(*(x.shape[:split] for x, split in pairs))
             items = [jnp.broadcast_to(x.astype(working), batch + x.shape[at:]) for x, at in pairs]
-            finite = (is_finite(x, core).reshape(batch) for x, core in zip(items, cores, strict=True))
+            finite = (
+                is_finite(x, core).reshape(batch) for x, core in zip(items, cores, strict=True)
+            )
             valid = None if spoils else functools.reduce(operator.and_, finite)
 
             def finish(result: Array) -> Array:
@@ -65,6 +67,8 @@ def kernel(*cores: int, spoils: bool = False) -> Callable[[Function], Function]:
             return keep_sharding(functools.partial(compute, **options), operands, cores)
 
         run.__name__ = function.__name__.strip("_")
-        return cast(Function, jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs))
+        return cast(
+            Function, jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+        )
 
     return decorate

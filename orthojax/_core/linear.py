@@ -43,12 +43,28 @@ def linear_map(
     reference = differentiable or forward
     transpose = transpose_from_adjoint(adjoint)
     like = x if like is None else like
-    # The right-hand side must be linear in x throughout, so its zero is an empty sum.
-    nothing = sum(leaf[..., None][..., :0].sum() for leaf in jax.tree.leaves(x))
-    zero = jnp.broadcast_to(jnp.asarray(nothing, like.dtype), like.shape)
+    x = _tie(x, x)
+    zero = _tie(jnp.zeros_like(like), x)
+
+    def system(pair: tuple[Any, Array]) -> tuple[Any, Array]:
+        y = reference(_tie(*pair))
+        return _tie(pair[0], y), pair[1] - y
+
     return lax.custom_linear_solve(
-        lambda pair: (pair[0], pair[1] - reference(pair[0])),
+        system,
         (x, zero),
         solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
-        transpose_solve=lambda _, pair: (jax.tree.map(jnp.add, pair[0], transpose(pair[1])), pair[1]),
+        transpose_solve=lambda _, pair: (
+            jax.tree.map(jnp.add, pair[0], transpose(pair[1])),
+            pair[1],
+        ),
     )[1]
+
+
+def _tie(target: Any, source: Any) -> Any:
+    """`target`, plus an empty sum over `source` that costs nothing.
+
+    JAX transposes a solve only if every part of its right-hand side depends on the tangents.
+    """
+    nothing = sum(leaf[..., None][..., :0].sum() for leaf in jax.tree.leaves(source))
+    return jax.tree.map(lambda leaf: leaf + nothing, target)

@@ -48,10 +48,14 @@ def iterate(
         )[1]
 
 
-def fold(step: Callable[[Any, State], State], state: State, items: Any, reverse: bool = False) -> State:
+def fold(
+    step: Callable[[Any, State], State], state: State, items: Any, reverse: bool = False
+) -> State:
     """Apply `step(item, state)` along the first axis of `items`. Reverse mode works."""
     with _threaded():
-        return lax.scan(lambda state, item: (step(item, state), None), state, items, reverse=reverse)[0]
+        return lax.scan(
+            lambda state, item: (step(item, state), None), state, items, reverse=reverse
+        )[0]
 
 
 def repeat(step: Callable[[Array, State], State], state: State, times: int) -> State:

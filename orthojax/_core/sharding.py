@@ -33,7 +33,7 @@ def _run_automatic(
 def keep_sharding(
     function: Callable[..., Any], operands: Sequence[Array], cores: Sequence[int]
 ) -> Any:
-    """Call `function`. Results are split like the batch, or wholly like an operand of equal shape."""
+    """Call `function`. Results are split like the batch, or like an operand of equal shape."""
     mesh = _explicit_mesh(operands)
     if mesh is None:
         return function(*operands)
@@ -46,8 +46,9 @@ def keep_sharding(
         twins = (_spec(x)[rank:] for x in operands if x.shape == result.shape)
         return PartitionSpec(*batch, *next(twins, ()))
 
-    whole = jax.tree.map(lambda _: PartitionSpec(), tuple(operands))
-    results = jax.eval_shape(lambda *xs: _run_automatic(function, xs, mesh, whole[0]), *operands)
+    results = jax.eval_shape(
+        lambda *xs: _run_automatic(function, xs, mesh, PartitionSpec()), *operands
+    )
     return _run_automatic(function, operands, mesh, jax.tree.map(spec, results))
 
 

@@ -78,13 +78,11 @@ def newton(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Array
     n, k = x.shape[-2:]
     mean = mean_eigenvalue(gram)
     unit = scale(x, lax.rsqrt(mean))
-    if n == k:
-        dual, limit = adjoint(eliminate(unit).inverse), 0.01 / epsilon(x)
-    else:
-        # The pseudoinverse comes from the Gram matrix, which squares the condition number.
-        dual, limit = matmul(unit, eliminate(scale(gram, 1 / mean)).inverse), 4.0
+    # A tall matrix gets its pseudoinverse from the Gram matrix, which squares the condition number.
+    inverted = eliminate(unit if n == k else scale(gram, 1 / mean)).inverse
+    dual = adjoint(inverted) if n == k else matmul(unit, inverted)
+    trusted = jnp.sqrt(squared_norm(inverted) / k) < (0.01 / epsilon(x) if n == k else 16)
     size = jnp.sqrt(squared_norm(dual) / k)
-    trusted = (size < limit) & (size > 0.5) & ((low > 0.1 * high) | (n == k))
     gamma = jnp.sqrt(jnp.where(trusted, size, 1))
     result = scale(unit, gamma / 2) + scale(jnp.where(trusted, dual, 0), 0.5 / gamma)
     own = (result, jnp.ones_like(low), _bounds(_measure(result))[1])

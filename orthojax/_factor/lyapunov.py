@@ -86,7 +86,9 @@ def _smith(error: Array, c: Array, spread: Array) -> Array:
         term = skew_part(matmul(matmul(power, omega), power))
         omega, power = omega + term, matmul(power, power)
         size = squared_norm(power)
-        moving = squared_norm(scale(term, unit)) > epsilon(c) ** 2 * squared_norm(scale(omega, unit))
+        moving = squared_norm(scale(term, unit)) > epsilon(c) ** 2 * squared_norm(
+            scale(omega, unit)
+        )
         # Rounding can push an eigenvalue of K past −1 if H is singular; stop before it grows.
         active &= moving & (size > epsilon(c)) & (size < 2 * c.shape[-1])
         return omega, scale(power, active), active

@@ -142,7 +142,9 @@ def _to_rotation(q: Array, m: Array) -> Array:
 
     def reverse() -> Array:
         weakest = diagonalize(hermitian_part(inner(q, m)))[1][..., :1]
-        return polish(q - matmul(scale(matmul(q, weakest), 2.0 * mirror.astype(q.dtype)), weakest.mT))
+        return polish(
+            q - matmul(scale(matmul(q, weakest), 2.0 * mirror.astype(q.dtype)), weakest.mT)
+        )
 
     return lax.cond(anywhere(mirror), reverse, lambda: q)
 

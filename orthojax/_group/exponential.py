@@ -18,7 +18,17 @@ from orthojax._core.entries import entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import anywhere, iterate, repeat
-from orthojax._core.matrix import abs2, epsilon, eye_like, largest, matmul, polish, scale, skew_part, total
+from orthojax._core.matrix import (
+    abs2,
+    epsilon,
+    eye_like,
+    largest,
+    matmul,
+    polish,
+    scale,
+    skew_part,
+    total,
+)
 from orthojax._group.polynomial import scheme
 
 # Each squaring doubles the orthogonality error. After six it is still far below √eps, from where
@@ -69,7 +79,7 @@ def _scaled(a: Array) -> tuple[Array, Array, Array]:
     # 2⁻³⁰ keeps the sum from overflowing in float32.
     columns = total(abs2(lax.stop_gradient(cube) * 2.0**-30), (-2,))
     log_bound = jnp.log2(total(columns, (-1,))) + 60
-    log_bound = (log_bound - (not jnp.iscomplexobj(a))) / 6
+    log_bound = (log_bound - (0 if jnp.iscomplexobj(a) else 1)) / 6
     count = jnp.maximum(jnp.ceil(log_bound - math.log2(coefficients.radius)), 0)
     valid = count <= _most_squarings(a)
     count = jnp.where(valid, count, 0).astype(jnp.int32)
@@ -90,7 +100,10 @@ def _square_out(q: Array, count: Array) -> Array:
     """Square each matrix `count` times."""
     state = iterate(
         lambda state: state[1] > 0,
-        lambda _, state: (jnp.where(state[1] > 0, matmul(state[0], state[0]), state[0]), state[1] - 1),
+        lambda _, state: (
+            jnp.where(state[1] > 0, matmul(state[0], state[0]), state[0]),
+            state[1] - 1,
+        ),
         (q, count),
         _most_squarings(q),
     )

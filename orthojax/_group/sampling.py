@@ -65,11 +65,11 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
         sizes = ()
     if len(sizes) < 2 or min(sizes) < 0:
         raise ValueError(
-            f"haar needs `shape` to be static sizes (*batch, n, k), such as (3, 3), but got {shape!r}."
+            f"haar needs `shape` to be static sizes (*batch, n, k), but got {shape!r}."
         )
     if math.prod(sizes[:-2]) >= 2**32 or math.prod(sizes[-2:]) >= 2**31:
         raise ValueError(
-            f"haar draws under 2³² matrices of under 2³¹ entries from a key, but `shape` is {sizes}."
+            f"haar draws under 2³² matrices of under 2³¹ entries, but `shape` is {sizes}."
         )
     return sizes
 

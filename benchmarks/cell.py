@@ -1,0 +1,47 @@
+"""The terms that problems and contenders share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+OURS = "orthojax"
+FLOOR = "floor"
+
+# An operation with this ending is the gradient of sum(f(x) * w), with w as its last input.
+GRADIENT = " gradient"
+
+
+class Cell(NamedTuple):
+    """One operation at one shape."""
+
+    suite: str
+    operation: str
+    shape: tuple[int, ...]
+    peers: tuple[str, ...]  # the ratio is against the fastest of these
+    beside: tuple[str, ...] = ()  # shown, but in no ratio
+
+
+class Prepared(NamedTuple):
+    """A compiled call that returns when its work is done, and what compiling it took."""
+
+    call: Callable[[], Any]
+    read: Callable[[Any], list[np.ndarray]]
+    facts: dict[str, float]
+
+
+def gaussian(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normal float32 numbers, the same in every process."""
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def haar(seed: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Haar frames in float32."""
+    q, r = np.linalg.qr(gaussian(seed, shape))
+    return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
+
+
+def orthogonality_error(q: np.ndarray) -> float:
+    """The largest entry of |QᵀQ − I| in a batch, computed in float64."""
+    q = q.astype(np.float64)
+    return float(abs(q.mT @ q - np.eye(q.shape[-1])).max())

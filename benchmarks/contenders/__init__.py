@@ -1,0 +1,1 @@
+"""Who is measured. Each module offers `prepare(contender, operation, inputs)`."""

@@ -1,0 +1,39 @@
+"""Compiling a JAX function for timing."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.cell import GRADIENT, Prepared
+
+
+def compile_call(function: Callable[..., Any], *operands: Any) -> Prepared:
+    """Trace and compile from cold, and note the time and the temporaries that it takes."""
+    operands = jax.device_put(operands)
+    jax.clear_caches()
+    start = time.perf_counter()
+    with jax.default_matmul_precision("highest"):
+        compiled = jax.jit(function).lower(*operands).compile()
+    seconds = time.perf_counter() - start
+    memory: Any = compiled.memory_analysis()
+    return Prepared(
+        lambda: jax.block_until_ready(compiled(*operands)),
+        lambda results: [np.asarray(x) for x in jax.tree.leaves(results)],
+        {"compile": seconds, "temporaries": memory.temp_size_in_bytes},
+    )
+
+
+def compile_operation(
+    routines: dict[str, Callable[..., Any]], operation: str, inputs: list[np.ndarray]
+) -> Prepared:
+    """Compile a routine or its gradient. Sampling takes a key and a shape."""
+    routine = routines[operation.removesuffix(GRADIENT).removesuffix(" near")]
+    if operation == "haar":
+        return compile_call(lambda key: routine(key, inputs[0].shape), jax.random.key(0))
+    if operation.endswith(GRADIENT):
+        return compile_call(jax.grad(lambda x, w: jnp.sum(routine(x) * w)), *inputs)
+    return compile_call(routine, *inputs)

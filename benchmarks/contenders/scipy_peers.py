@@ -1,0 +1,17 @@
+"""SciPy, which always runs on the CPU."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.stats
+
+from benchmarks.cell import Prepared
+
+ROUTINES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "haar": lambda like: scipy.stats.ortho_group.rvs(like.shape[-1], size=len(like)),
+}
+
+
+def prepare(contender: str, operation: str, inputs: list[np.ndarray]) -> Prepared:
+    """Bind the routine to its input."""
+    return Prepared(lambda: ROUTINES[operation](*inputs), lambda result: [result], {})

@@ -1,0 +1,60 @@
+"""PyTorch and RoMa, run eagerly as their users do."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import roma
+import torch
+from torch import Tensor
+
+from benchmarks.cell import GRADIENT, Prepared
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+
+
+def _haar(like: Tensor) -> Tensor:
+    q, r = torch.linalg.qr(torch.randn_like(like))
+    return q * r.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+
+
+def _cayley(a: Tensor) -> Tensor:
+    identity = torch.eye(a.shape[-1], device=DEVICE)
+    return torch.linalg.solve(identity - a / 2, identity + a / 2)
+
+
+def _polar(m: Tensor) -> Tensor:
+    u, _, vh = torch.linalg.svd(m, full_matrices=False)
+    return u @ vh
+
+
+ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
+    "torch": {"haar": _haar, "expm": torch.matrix_exp, "cayley": _cayley, "polar": _polar},
+    "roma": {
+        "haar": lambda like: roma.random_rotmat(len(like), device=DEVICE),
+        "expm": lambda a: roma.rotvec_to_rotmat(a[:, [2, 0, 1], [1, 2, 0]]),
+        "polar": roma.procrustes,
+    },
+}
+
+
+def eager_call(function: Callable[[], Any]) -> Prepared:
+    """A call that waits for the device."""
+
+    def call() -> Any:
+        results = function()
+        if DEVICE == "cuda":
+            torch.cuda.synchronize()
+        return results if isinstance(results, tuple) else (results,)
+
+    return Prepared(call, lambda results: [x.detach().cpu().numpy() for x in results], {})
+
+
+def prepare(contender: str, operation: str, inputs: list[np.ndarray]) -> Prepared:
+    """Move the inputs to the device, and bind the contender's routine to them."""
+    routine = ROUTINES[contender][operation.removesuffix(GRADIENT).removesuffix(" near")]
+    operands = [torch.tensor(x, device=DEVICE) for x in inputs]
+    if operation.endswith(GRADIENT):
+        x, w = operands[0].requires_grad_(), operands[1]
+        return eager_call(lambda: torch.autograd.grad((routine(x) * w).sum(), x))
+    return eager_call(lambda: routine(*operands))

@@ -1,0 +1,1 @@
+"""What is measured: cells, their inputs and their accuracy, in NumPy and SciPy alone."""

@@ -1,0 +1,111 @@
+"""Tables and a plot from the measurements."""
+
+import statistics
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from benchmarks.cell import GRADIENT, OURS, Cell
+
+_MAIN = ("haar", "expm", "cayley", "polar near")
+
+# Groups of cells that are summed up together: (title, suite, operations or all, sizes or all).
+_GROUPS: list[tuple[str, str, tuple[str, ...], tuple[int, ...]]] = [
+    ("n=3: haar, expm, cayley, polar", "kernels", (*_MAIN[:3], "polar"), (3,)),
+    ("n=8 to 64: haar, expm, cayley, polar near", "kernels", _MAIN, (8, 16, 32, 64)),
+    ("n=256 and 1024: the same four", "kernels", _MAIN, (256, 1024)),
+    ("the whole kernel grid", "kernels", (), ()),
+]
+
+
+class Result(NamedTuple):
+    """A cell, and what each contender measured there."""
+
+    cell: Cell
+    found: dict[str, dict[str, Any]]
+
+    @property
+    def ratio(self) -> float | None:
+        """The fastest peer's time over ours. A peer counts even if its result is NaN."""
+        times = [self.found[p]["seconds"] for p in self.cell.peers if "seconds" in self.found[p]]
+        ours = self.found[OURS]
+        return min(times) / ours["seconds"] if times and "fault" not in ours else None
+
+
+def describe(found: dict[str, Any]) -> str:
+    """Milliseconds, then the error or the fault."""
+    if "seconds" not in found:
+        return str(found["fault"])
+    note = found.get("fault") or (f"{found['error']:.0e}" if "error" in found else "")
+    return f"{1e3 * found['seconds']:.1f}" + (f" ({note})" if note else "")
+
+
+def label(cell: Cell) -> str:
+    """The cell's operation and shape."""
+    return f"{cell.operation} | {'×'.join(map(str, cell.shape))}"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def summary(results: list[Result]) -> str:
+    """The geometric mean and the least ratio of each group that was measured."""
+    rows = []
+    for title, suite, operations, sizes in _GROUPS:
+        ratios = [
+            result.ratio
+            for result in results
+            if result.ratio
+            and result.cell.suite == suite
+            and (not operations or result.cell.operation in operations)
+            and (not sizes or result.cell.shape[-1] in sizes)
+        ]
+        if ratios:
+            mean = statistics.geometric_mean(ratios)
+            rows.append([title, str(len(ratios)), f"{mean:.1f}×", f"{min(ratios):.2f}×"])
+    return _table(["Cells", "Count", "Geometric mean", "Least"], rows)
+
+
+def details(results: list[Result]) -> str:
+    """One table a suite, with every contender's milliseconds and error."""
+    sections = []
+    for suite in dict.fromkeys(result.cell.suite for result in results):
+        chosen = [result for result in results if result.cell.suite == suite]
+        names = list(dict.fromkeys(name for result in chosen for name in result.found))
+        rows = []
+        for result in chosen:
+            ours = result.found[OURS]
+            costs = [
+                f"{ours[key]:.1f}" if key in ours else "" for key in ("compile", "temporaries")
+            ]
+            times = [describe(result.found[n]) if n in result.found else "" for n in names]
+            ratio = f"**{result.ratio:.2f}×**" if result.ratio else ""
+            rows.append([*label(result.cell).split(" | "), ratio, *times, *costs])
+        header = ["Operation", "Shape", "Ratio", *names, "Compile, s", "Temporaries / input"]
+        sections.append(f"## {suite.capitalize()}\n\n{_table(header, rows)}")
+    return "\n".join(sections)
+
+
+def plot(results: list[Result], path: Path) -> None:
+    """The ratio against n, one panel a suite."""
+    suites = list(dict.fromkeys(r.cell.suite for r in results))
+    figure = Figure(figsize=(8, 3.6 * len(suites)), layout="constrained")
+    for suite, axes in zip(suites, figure.subplots(len(suites), squeeze=False).flat, strict=True):
+        chosen = [r for r in results if r.cell.suite == suite and r.ratio]
+        colors = list(dict.fromkeys(r.cell.operation.removesuffix(GRADIENT) for r in chosen))
+        for operation in dict.fromkeys(r.cell.operation for r in chosen):
+            line = sorted(
+                (r.cell.shape[1], r.ratio) for r in chosen if r.cell.operation == operation
+            )
+            color = f"C{colors.index(operation.removesuffix(GRADIENT))}"
+            style = "o--" if operation.endswith(GRADIENT) else "o-"
+            axes.loglog(*zip(*line, strict=True), style, color=color, label=operation)
+        sizes = sorted({r.cell.shape[1] for r in chosen})
+        axes.set_xticks(sizes, list(map(str, sizes)))
+        axes.set_xticks([], minor=True)
+        axes.axhline(1, color="gray", linewidth=1)
+        axes.set(title=suite, xlabel="n", ylabel="fastest peer's time / ours")
+        axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    figure.savefig(path, dpi=100)

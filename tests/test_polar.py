@@ -1,0 +1,189 @@
+"""nearest_orthogonal, polar, orthogonality_error and is_orthogonal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import orthojax as oj
+from tests.helpers import (
+    EPS,
+    H,
+    assert_close,
+    assert_orthogonal,
+    bound,
+    embed,
+    eps,
+    gaussian,
+    quick_jit,
+    svd_polar,
+    wide,
+    with_spectrum,
+)
+
+METHODS = ["auto", "svd", "newton", "newton_schulz", "babylonian"]
+
+
+def hard_cases(rng, n, k, dtype):
+    """Sixteen matrices, from orthogonal to zero."""
+    rank = min(n, k)
+    spectra = [np.geomspace(1, 1 / c, rank) for c in (1, 1.001, 1.5, 10, 1e3, 1e6, 1e8, 1e12)]
+    spectra += [np.r_[1, [small] * (rank - 1)] for small in (1e-4, 0)] + [
+        np.r_[[1] * (rank - 1), 0]
+    ]
+    exact = [np.ones((n, k)), np.eye(n, k, 1), np.zeros((n, k)), -np.eye(n, k), np.tri(n, k)]
+    return np.concatenate([with_spectrum(rng, n, k, spectra, dtype), exact]).astype(dtype)
+
+
+def assert_polar_factor(q, m):
+    """Backward stability: QᴴM is Hermitian and semidefinite, and Q times it gives M back."""
+    assert_orthogonal(q)
+    allowed = 2 * bound(max(m.shape[-2:]), q.dtype) * np.linalg.norm(wide(m), 2, axis=(-2, -1))
+    q, m = (wide(x) if m.shape[-2] >= m.shape[-1] else H(wide(x)) for x in (q, m))
+    h = (H(q) @ m + H(m) @ q) / 2
+    assert_close(q @ h, m, allowed)
+    assert (np.linalg.eigvalsh(h)[..., 0] >= -allowed).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "k", "dtype"),
+    [
+        *(("auto", n, n, "float32") for n in (1, 2, 3, 4, 8, 9, 16, 17, 64)),
+        ("auto", 3, 3, "float64"),
+        ("auto", 7, 1, "float32"),
+        ("auto", 40, 5, "complex64"),
+        ("auto", 4, 6, "complex128"),
+        ("svd", 3, 5, "complex64"),
+        ("newton", 5, 5, "complex64"),
+        ("newton", 33, 33, "float32"),
+        ("newton", 9, 4, "float32"),
+        ("babylonian", 9, 4, "complex64"),
+    ],
+)
+def test_backward_stable_from_orthogonal_to_singular_at_any_scale(method, n, k, dtype, rng):
+    m = hard_cases(rng, n, k, dtype)
+    with jax.enable_x64(eps(dtype) < EPS):
+        for scale in (1, 1e-30, 1e30):
+            q = np.asarray(oj.nearest_orthogonal(m * scale, method=method))
+            assert_polar_factor(q, m)
+            assert_close(q[:4], svd_polar(m[:4]), 40 * eps(dtype))
+            assert_close(q[13], np.eye(n, k), 4 * eps(dtype))
+        for one in m:
+            alike = np.broadcast_to(one, m.shape)
+            assert_polar_factor(oj.nearest_orthogonal(alike, method=method), alike)
+
+
+def test_the_closed_form_keeps_the_sign_of_a_small_second_singular_value(rng):
+    second = np.geomspace(1e-7, 1e-2, 2000)
+    m = np.float32(with_spectrum(rng, 3, 3, np.stack([second**0, second, 0 * second], -1)))
+    assert_polar_factor(oj.nearest_orthogonal(m), m)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_known_value_and_prompt_nan(method):
+    m = [[[3, 1], [7, 5]], [[1, np.inf], [1, 1]], [[1, 0], [0, 1]]]
+    q = np.asarray(oj.nearest_orthogonal(m, method=method))
+    assert_close(q[::2], [[[0.8, -0.6], [0.6, 0.8]], np.eye(2)], 8 * EPS)
+    assert_close(np.linalg.norm(q[0] - m[0]), 8.12404, 1e-5)
+    assert np.isnan(q[1]).all()
+
+
+@pytest.mark.parametrize("n", [3, 16])
+def test_exact_zeros_are_completed(n):
+    m = np.broadcast_to(np.float32(embed(np.diag([2, 1, 0]), n)), (16, n, n))
+    assert_polar_factor(oj.nearest_orthogonal(m), m)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 33])
+def test_special_gives_the_nearest_rotation(n, rng):
+    mirror = np.diag([1.0] * (n - 1) + [-1.0])
+    m = np.float32([*hard_cases(rng, n, n, "float32"), mirror, *gaussian(rng, (8, n, n))])
+    q = oj.nearest_orthogonal(m, special=True)
+    assert_orthogonal(q)
+    assert (np.linalg.det(q) > 0).all()
+    values = np.linalg.svd(wide(m), compute_uv=False)
+    best = values.sum(-1) - 2 * values[:, -1] * (np.linalg.det(wide(m)) < 0)
+    assert_close(np.sum(wide(q) * m, (1, 2)), best, 16 * EPS * values.sum(-1))
+
+
+def test_special_at_rank_two_is_the_identity_with_a_finite_gradient():
+    m = np.float32(np.diag([2, 1, 0]))
+    q, backward = jax.vjp(lambda m: oj.nearest_orthogonal(m, special=True), m)
+    assert_close(q, np.eye(3), 2 * EPS)
+    expected = [[0, 1 / 3, 0], [-1 / 3, 0, 1], [0, -1, 0]]
+    assert_close(backward(np.eye(3, k=1, dtype="float32"))[0], expected, 4 * EPS)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_gradient_at_the_identity(mode):
+    gradient = quick_jit(mode(lambda m: oj.nearest_orthogonal(m)[0, 1]))(np.eye(3, dtype="float32"))
+    assert_close(gradient, [[0, 0.5, 0], [-0.5, 0, 0], [0, 0, 0]], 2 * EPS)
+
+
+@pytest.mark.parametrize(("n", "k"), [(3, 3), (12, 12), (9, 4)])
+def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, rng):
+    gradient = quick_jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
+    w = np.float32(gaussian(rng, (n, k)))
+    ties = [np.ones(k), np.r_[2, 2, np.ones(k - 2)]]
+    for values in ties + [np.geomspace(1, 1 / c, k) for c in (1.01, 1.1, 10, 1e3)]:
+        m = np.float32(with_spectrum(rng, n, k, values))
+        q, h = scipy.linalg.polar(wide(m))
+        omega = scipy.linalg.solve_sylvester(h, h, q.T @ w - w.T @ q)
+        expected = q @ omega + (w - q @ q.T @ w) @ np.linalg.inv(h)
+        allowed = 24 * EPS * values.max() / values.min() * abs(expected).max()
+        for scale in (1, 1e-30, 1e30):
+            assert_close(wide(gradient(m * scale, w)) * scale, expected, allowed)
+    for singular in hard_cases(rng, n, k, "float32")[7:14]:
+        assert np.isfinite(gradient(singular, w)).all()
+
+
+@pytest.mark.parametrize("side", ["right", "left"])
+@pytest.mark.parametrize("shape", [(4, 2), (2, 4)])
+def test_polar_matches_scipy(side, shape, rng):
+    m = gaussian(rng, shape, "complex64").astype("complex64")
+    result = quick_jit(lambda m: oj.polar(m, side=side))(m)
+    q, s = scipy.linalg.polar(wide(m), side)
+    assert_close(result.q, q, 16 * EPS)
+    assert_close(result.s, s, 32 * EPS)
+
+
+@given(
+    st.sampled_from([2, 3, 4]).flatmap(
+        lambda n: arrays(np.int8, (16, n, n), elements=st.integers(-2, 2))
+    )
+)
+def test_every_small_integer_matrix_has_a_polar_factor(m):
+    assert_polar_factor(oj.nearest_orthogonal(np.float32(m)), m)
+
+
+def test_orthogonality_error_takes_the_short_side():
+    q = np.array([[1j, 0, 0], [0, 0, 2]], "complex64")
+    assert oj.orthogonality_error(q) == oj.orthogonality_error(q.T) == 3
+    assert oj.orthogonality_error(np.zeros((3, 0))) == 0
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+def test_default_tolerance_follows_the_dtype(dtype):
+    q = np.stack([np.eye(4)] * 3)
+    q[:, 0, 1] = 0.9 * bound(4, dtype), 1.1 * bound(4, dtype), np.nan
+    assert oj.is_orthogonal(q.astype(dtype)).tolist() == [True, False, False]
+    assert oj.is_orthogonal(q.astype(dtype), atol=0.1).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda m: oj.nearest_orthogonal(m, method="qr"), "`method`.*'newton'.*got 'qr'"),
+        (lambda m: oj.nearest_orthogonal(m, special=True), r"square.*\(3, 2\)"),
+        (lambda m: oj.nearest_orthogonal(m, special="yes"), "`special`.*got 'yes'"),
+        (lambda m: oj.polar(m, side="top"), "`side`.*got 'top'"),
+        (lambda m: oj.is_orthogonal(m, atol=-1), "`atol`.*got -1"),
+    ],
+)
+def test_wrong_options_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(np.ones((3, 2)))

@@ -1,0 +1,114 @@
+"""Whole programs: the manual's code, the demo, and what may hang or hide a NaN."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import orthojax as oj
+from tests.helpers import EPS, ROOT, assert_trees_close, gaussian, quick_jit, run_python
+from tests.test_contract import assert_only_scalars_travel, mesh_of
+
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(oj.__path__, "orthojax.")]
+DOCSTRINGS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
+
+
+@pytest.fixture
+def default_promotion():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_runs(page, default_promotion):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert" in code
+    exec(compile(code, page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)
+def test_docstrings_show_true_results(test, default_promotion):
+    test.globs = {"oj": oj, "jax": jax, "jnp": jnp, "optax": optax}
+    with np.printoptions(precision=4, suppress=True):
+        assert doctest.DocTestRunner().run(test).failed == 0
+
+
+def test_the_demo_reaches_the_optimum(tmp_path):
+    output = run_python(ROOT / "examples/digits_pca.py", "--plot", tmp_path / "plot.png")
+    rows = [line.split() for line in output.splitlines()[2:-1]]
+    assert [row[0] for row in rows] == ["expm", "cayley", "nearest_orthogonal"]
+    for _, variance, optimum, error, _ in rows:
+        assert abs(float(variance) - float(optimum)) < 1e-3
+        assert float(error) < 32 * EPS
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+TWO_LAYERS = """
+import jax, numpy as np, orthojax as oj
+
+def layers(m):
+    return oj.cayley(m), jax.vmap(lambda m: oj.nearest_orthogonal(m, method="svd"))(m)
+
+a, b = np.random.default_rng(0).standard_normal((2, 512, 32, 32), "float32")
+model = jax.jit(lambda a, b: (*layers(a), *layers(b)))
+for _ in range(3):
+    print(all(oj.is_orthogonal(q).all() for q in model(a, b)))
+"""
+
+
+def test_two_constrained_layers_do_not_deadlock():
+    assert run_python("-c", TWO_LAYERS).split() == ["True"] * 3
+
+
+@pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
+def test_no_nan_arises_in_a_discarded_branch(function):
+    points = np.float32([np.zeros((3, 3)), np.eye(3), np.ones((3, 3))])
+    with jax.disable_jit(), jax.debug_nans():
+        assert np.isfinite(jax.grad(lambda m: function(m)[:, 0, 1].sum())(points)).all()
+
+
+@pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
+def test_vmap_keeps_branches_and_loops_shared(function):
+    m = jax.ShapeDtypeStruct((4, 9, 9), "float32")
+    mapped, batched = (jax.jit(f).lower(m).as_text() for f in (jax.vmap(function), function))
+    for operation in ("stablehlo.case", "stablehlo.while", "stablehlo.dot_general"):
+        assert mapped.count(operation) == batched.count(operation)
+
+
+@pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
+@pytest.mark.parametrize(
+    ("shape", "axis_type"), [((4, 3, 3), AxisType.Explicit), ((8, 32, 32), AxisType.Auto)]
+)
+def test_gradients_stay_sharded(function, shape, axis_type, rng):
+    m = np.float32(np.eye(shape[-1]) + 0.05 * gaussian(rng, shape))
+    gradient = quick_jit(jax.grad(lambda m: jnp.sum(function(m) * m.mT)))
+    sharding = NamedSharding(mesh_of(axis_type), jax.P("batch"))
+    placed = jax.device_put(m, sharding)
+    with jax.set_mesh(sharding.mesh):
+        compiled = gradient.lower(placed).compile()
+        result = compiled(placed)
+    assert_only_scalars_travel(compiled)
+    assert result.sharding.is_equivalent_to(sharding, 3)
+    assert_trees_close(result, gradient(m), 64 * EPS)
+
+
+def test_a_thin_problem_stays_thin():
+    m = jax.ShapeDtypeStruct((30000, 50), "float32")
+
+    def program(key, m):
+        return jax.grad(lambda m: jnp.sum(oj.nearest_orthogonal(m) * oj.haar(key, m.shape)))(m)
+
+    compiled = quick_jit(program).lower(jax.random.key(0), m).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 40 * 4 * m.size
