@@ -3,12 +3,12 @@
 The data is the UCI optical digits set (Alpaydin and Kaynak) that scikit-learn ships.
 """
 
-import argparse
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import _common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,19 +65,14 @@ def plot(runs: dict[str, Run], optimum: float, path: Path) -> None:
         axes.semilogy(np.maximum(optimum - run.history, 1e-7), label=name)
     axes.set(xlabel="step", ylabel="share of variance still missing", title="PCA of digits")
     axes.legend()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=120)
+    _common.save(figure, path)
 
 
 def main() -> None:
     """Train, print the table and save the plot."""
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = _common.parser(__file__, __doc__, steps=500)
     parser.add_argument("--components", type=int, default=8, choices=range(1, 65), metavar="K")
-    parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--plot", type=Path, default=Path("out/digits_pca.png"))
     options = parser.parse_args()
-    if options.steps < 1:
-        parser.error("--steps must be at least 1")
     k = options.components
 
     covariance = np.cov(load_digits().data, rowvar=False)
@@ -96,6 +91,7 @@ def main() -> None:
             adam,
         ),
         "nearest_orthogonal": (oj.nearest_orthogonal, start[:, :k], adam),
+        "optim.adam": (lambda frame: frame, start[:, :k], oj.optim.adam(schedule)),
     }
 
     print(f"{k} of 64 directions, {options.steps} steps on {jax.default_backend()}")
@@ -107,7 +103,6 @@ def main() -> None:
         figures = f"{run.history[-1]:10.5f}{optimum:10.5f}{error:21.1e}{1e3 * run.seconds:9.3f}"
         print(f"{name:20}{figures}", flush=True)
     plot(runs, optimum, options.plot)
-    print(f"Saved {options.plot}")
 
 
 if __name__ == "__main__":

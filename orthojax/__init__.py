@@ -1,22 +1,48 @@
 """Orthogonal matrices for JAX: batched, differentiable and fast."""
 
+from orthojax import givens, householder, optim, permutation, so3, stiefel
+from orthojax._factor.least_squares import lstsq, pinv
 from orthojax._factor.polar import nearest_orthogonal, polar
+from orthojax._factor.procrustes import procrustes
+from orthojax._factor.qr import qr
+from orthojax._factor.singular import svd
+from orthojax._factor.spectral import eigh
+from orthojax._group.canonical import canonical_form
 from orthojax._group.cayley import cayley, inverse_cayley
 from orthojax._group.exponential import expm
+from orthojax._group.geodesics import distance, geodesic, mean
+from orthojax._group.logarithm import logm
 from orthojax._group.measure import is_orthogonal, orthogonality_error
 from orthojax._group.sampling import haar
 from orthojax._group.skew import hat, skew, vee
 
 __all__ = [
+    "canonical_form",
     "cayley",
+    "distance",
+    "eigh",
     "expm",
+    "geodesic",
+    "givens",
     "haar",
     "hat",
+    "householder",
     "inverse_cayley",
     "is_orthogonal",
+    "logm",
+    "lstsq",
+    "mean",
     "nearest_orthogonal",
+    "optim",
     "orthogonality_error",
+    "permutation",
+    "pinv",
     "polar",
+    "procrustes",
+    "qr",
     "skew",
+    "so3",
+    "stiefel",
+    "svd",
     "vee",
 ]

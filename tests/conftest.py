@@ -27,3 +27,10 @@ def rng():
 def x64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def default_promotion():
+    """For code of other libraries, which strict promotion breaks."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield

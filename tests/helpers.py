@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
+import scipy.linalg
 
 ROOT = Path(__file__).parent.parent
 EPS = float(np.finfo(np.float32).eps)
@@ -112,3 +114,26 @@ def run_python(*arguments, timeout=240):
     done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=environment)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def train(optimizer, loss, params, steps):
+    """Run a jitted training loop, and return the parameters and the state."""
+
+    def step(carry, _):
+        params, state = carry
+        value, gradient = jax.value_and_grad(loss)(params)
+        gradient = jax.tree.map(jax.numpy.conj, gradient)
+        extra = {"value": value, "grad": gradient, "value_fn": loss}
+        updates, state = optimizer.update(gradient, state, params, **extra)
+        return (optax.apply_updates(params, updates), state), None
+
+    return quick_jit(lambda p: jax.lax.scan(step, (p, optimizer.init(p)), length=steps)[0])(params)
+
+
+def with_angles(rng, n, angles, ends=()):
+    """An orthogonal matrix that turns planes by these angles, and its logarithm."""
+    rest = n - 2 * len(angles) - len(ends)
+    basis = orthogonal(rng, (n, n))
+    q = scipy.linalg.block_diag(*map(R, angles), *ends, np.eye(rest))
+    a = embed(scipy.linalg.block_diag(*map(J, angles)), n) if len(angles) else np.zeros((n, n))
+    return basis @ q @ basis.T, basis @ a @ basis.T

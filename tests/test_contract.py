@@ -43,7 +43,7 @@ def test_the_table_has_every_public_function():
 
 @every_row
 def test_a_nan_or_infinity_spoils_only_its_own_item(row, rng):
-    function = quick_jit(row.function)
+    function = row.compiled
     inputs = row.inputs(rng, (4,), np.float32)
     clean = function(*inputs)
     assert all(np.isfinite(x).all() for x in floating(clean))
@@ -70,7 +70,7 @@ def mesh_of(axis_type):
 @every_row
 def test_transformations_and_meshes_change_no_value(row, rng):
     inputs = row.inputs(rng, (4,), np.float32)
-    expected = quick_jit(row.function)(*inputs)
+    expected = row.compiled(*inputs)
 
     def nested(*shard):
         body = jax.checkpoint(lambda _, xs: (None, jax.vmap(row.function)(*xs)))
@@ -196,7 +196,7 @@ def test_value_and_gradient_lower_for_accelerators_at_full_precision(row):
         tuple(n + 16 for n in core) if len(core) == 2 and row.any_size else core
         for _, core in row.operands
     ]
-    if row.closed or max(cores[0], default=0) < 20 and row.real:
+    if row.closed or len(cores[0]) != 2:
         cores = [core for _, core in row.operands]
 
     def both(*xs):

@@ -25,12 +25,6 @@ MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(oj.__p
 DOCSTRINGS = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
 
-@pytest.fixture
-def default_promotion():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manual_runs(page, default_promotion):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
@@ -48,7 +42,7 @@ def test_docstrings_show_true_results(test, default_promotion):
 def test_the_demo_reaches_the_optimum(tmp_path):
     output = run_python(ROOT / "examples/digits_pca.py", "--plot", tmp_path / "plot.png")
     rows = [line.split() for line in output.splitlines()[2:-1]]
-    assert [row[0] for row in rows] == ["expm", "cayley", "nearest_orthogonal"]
+    assert [row[0] for row in rows] == ["expm", "cayley", "nearest_orthogonal", "optim.adam"]
     for _, variance, optimum, error, _ in rows:
         assert abs(float(variance) - float(optimum)) < 1e-3
         assert float(error) < 32 * EPS

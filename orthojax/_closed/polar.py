@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._closed.rotations import axis, plane_rotation
+from orthojax._closed.rotations import axis, hat, plane_rotation
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, times
 from orthojax._core.matrix import epsilon, phase, stored
 
@@ -42,9 +42,9 @@ def polar_2x2(m: Matrix, special: bool) -> Matrix:
 def _careful_cofactors(m: Matrix) -> tuple[Matrix, Array]:
     """Cofactors and a determinant that stay accurate near rank 1, where their products cancel.
 
-    With M = u·pᵀ + R for the row p of the largest entry, the rounding of R only perturbs M, and the cofactors
-    are those of R plus a term linear in R. At rank 1 they vanish, and any matrix that maps the
-    complement of p to that of u serves instead.
+    With M = u·pᵀ + R for the row p of the largest entry, the rounding of R only perturbs M, and
+    the cofactors are those of R plus a term linear in R. At rank 1 they vanish, and any matrix that
+    maps the complement of p to that of u serves instead.
     """
     # XLA computes a quotient once, but a product again for each use, with other roundings. So the
     # pivot is chosen without arithmetic, and the entries of R are quotients.
@@ -90,16 +90,14 @@ def polar_3x3(m: Matrix) -> Matrix:
 
 def solve_lyapunov(h: Matrix, c: Matrix) -> Matrix:
     """The skew Ω with HΩ + ΩH = skew(C). In `hat` coordinates the operator is tr(H)·I − H."""
-    zero = jnp.zeros_like(h[0][0])
     if len(h) == 2:
-        return plane_rotation(zero, _divide(axis(c), h[0][0] + h[1][1])[0])
+        return hat(_divide(axis(c), h[0][0] + h[1][1]))
     operator = [
         [h[i - 1][i - 1] + h[i - 2][i - 2] if i == j else -h[i][j] for j in range(3)]
         for i in range(3)
     ]
     cofactors = _cofactors(operator)
-    x, y, z = _divide([dot(row, axis(c)) for row in cofactors], dot(operator[0], cofactors[0]))
-    return [[zero, -z, y], [z, zero, -x], [-y, x, zero]]
+    return hat(_divide([dot(row, axis(c)) for row in cofactors], dot(operator[0], cofactors[0])))
 
 
 def _divide(v: Vector, divisor: Array) -> Vector:

@@ -50,6 +50,20 @@ def rotvec_to_quat(v: Vector) -> Vector:
     return [*times(sine, v), jnp.where(small, horner(_COSINE, near), jnp.cos(angle / 2))]
 
 
+def rotvec_to_matrix(v: Vector) -> Matrix:
+    """The turn by |v| about v."""
+    return quat_to_matrix(rotvec_to_quat(v))
+
+
+def hat(v: Vector) -> Matrix:
+    """The 2×2 or 3×3 skew matrix with these coordinates."""
+    zero = 0 * v[0]
+    if len(v) == 1:
+        return plane_rotation(zero, v[0])
+    x, y, z = v
+    return [[zero, -z, y], [z, zero, -x], [-y, x, zero]]
+
+
 def axis(a: Matrix) -> Vector:
     """The `hat` coordinates of the skew part of a 2×2 or 3×3 matrix."""
     places = [(1, 0)] if len(a) == 2 else [(2, 1), (0, 2), (1, 0)]
@@ -61,7 +75,7 @@ def expm(a: Matrix) -> Matrix:
     v = axis(a)
     if len(a) == 2:
         return plane_rotation(jnp.cos(v[0]), jnp.sin(v[0]))
-    return quat_to_matrix(rotvec_to_quat(v))
+    return rotvec_to_matrix(v)
 
 
 def cayley(a: Matrix) -> Matrix:

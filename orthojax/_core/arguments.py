@@ -1,5 +1,6 @@
 """Checks of public arguments. Each error names the function, the argument and the remedy."""
 
+import operator
 from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
@@ -19,10 +20,23 @@ def is_inexact(dtype: DTypeLike) -> bool:
     return any(dtype == jnp.dtype(name) for name in _INEXACT)
 
 
+def inexact_dtype(function: str, dtype: DTypeLike | None) -> jnp.dtype:
+    """Check a requested dtype. None is JAX's default float."""
+    wanted = f"{function} needs a floating or complex `dtype`, but got {dtype!r}."
+    try:
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+    except TypeError:
+        raise TypeError(wanted) from None
+    if not is_inexact(dtype):
+        raise TypeError(wanted)
+    return dtype
+
+
 def array(function: str, name: str, value: Operand, *, real: bool = False) -> Array:
     """Convert `value` to an array of numbers."""
     try:
-        x = value if isinstance(value, Array) else jnp.asarray(value)
+        with jax.numpy_dtype_promotion("standard"):
+            x = value if isinstance(value, Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         ragged = isinstance(error, ValueError) and isinstance(value, list | tuple)
         raise (ValueError if ragged else TypeError)(
@@ -73,6 +87,48 @@ def square(
             f"{function} needs square matrices, but `{name}` has shape {x.shape}. {hint}".strip()
         )
     return x
+
+
+def matching(function: str, *, squares: bool = False, **values: Operand) -> list[Array]:
+    """Convert the named values to matrices of one size, whose batches broadcast."""
+    found = {n: (square if squares else matrices)(function, n, x) for n, x in values.items()}
+    if len({x.shape[-2:] for x in found.values()}) > 1:
+        shapes = " and ".join(f"`{name}` has shape {x.shape}" for name, x in found.items())
+        raise ValueError(f"{function} needs matrices of one size, but {shapes}.")
+    batches(function, **{name: x.shape[:-2] for name, x in found.items()})
+    return list(found.values())
+
+
+def numbers(function: str, **values: Operand) -> list[Array]:
+    """Convert the named values to real arrays that broadcast."""
+    found = {name: array(function, name, x, real=True) for name, x in values.items()}
+    batches(function, **{name: x.shape for name, x in found.items()})
+    return list(found.values())
+
+
+def non_negative(function: str, name: str, value: Operand) -> Array:
+    """Convert a tolerance, and check its sign if it is a plain number."""
+    if isinstance(value, int | float) and not value >= 0:
+        raise ValueError(f"{function} needs `{name}` to be at least 0, but got {value}.")
+    return array(function, name, value, real=True)
+
+
+def indices(function: str, name: str, value: Operand) -> Array:
+    """Convert `value` to an array of integers."""
+    x = array(function, name, value)
+    if x.size and not jnp.issubdtype(x.dtype, jnp.integer):
+        raise TypeError(f"{function} needs integers, but `{name}` has dtype {x.dtype}.")
+    return x
+
+
+def axis(function: str, value: int, shape: tuple[int, ...], among: str) -> int:
+    """Check that `value` is an axis of `shape`, and count it from the front."""
+    try:
+        return range(len(shape))[operator.index(value)]
+    except (TypeError, IndexError):
+        raise ValueError(
+            f"{function} needs `axis` to be one of the {among} {shape}, but got {value!r}."
+        ) from None
 
 
 def option(function: str, name: str, value: object, choices: Collection[str]) -> None:

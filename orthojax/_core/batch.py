@@ -36,6 +36,16 @@ def magnitude(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
     return largest(jnp.where(jnp.isfinite(x), size, jnp.inf), axes)
 
 
+def safe_sqrt(x: Array) -> Array:
+    """The root of x ≥ 0, with derivative zero at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def reciprocal(x: Array, valid: Array) -> Array:
+    """1/x where valid, else zero."""
+    return jnp.where(valid, 1 / jnp.where(valid, x, 1), 0)
+
+
 def normalized(x: Array, axes: tuple[int, ...] = (-2, -1)) -> tuple[Array, Array]:
     """Scale each item exactly, so that squares neither overflow nor vanish. Returns the factor."""
     factor = power_of_two(magnitude(x, axes))

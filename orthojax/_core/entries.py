@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.batch import nan_unless
+from orthojax._core.batch import nan_unless, power_of_two
 from orthojax._core.linear import linear_map
 from orthojax._core.matrix import stored
 
@@ -61,6 +61,11 @@ def cross(u: Vector, v: Vector) -> list[Array]:
 def times(factor: Array | float, entries: Any) -> Any:
     """Every entry times a factor."""
     return jax.tree.map(lambda entry: factor * entry, entries)
+
+
+def rescaled(v: Vector) -> Vector:
+    """v times the power of two that makes its largest entry of order 1."""
+    return times(power_of_two(functools.reduce(jnp.maximum, map(jnp.abs, v))), v)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -1,28 +1,18 @@
 """Eigenvalues and eigenvectors of Hermitian matrices, without derivatives."""
 
 import functools
+import itertools
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from orthojax._core import lapack, thresholds
-from orthojax._core.loops import iterate, repeat
-from orthojax._core.matrix import (
-    abs2,
-    diagonal,
-    epsilon,
-    eye_like,
-    indices,
-    inner,
-    matmul,
-    polish,
-    scale,
-    squared_norm,
-    total,
-)
+from orthojax._core.entries import choose, join, split
+from orthojax._core.loops import iterate
+from orthojax._core.matrix import abs2, epsilon, scale
 
-# Sweeps converge quadratically; float64 at 8×8 needs about eight.
+# Sweeps converge quadratically; float64 at 4×4 needs about six.
 _SWEEPS = 30
 
 
@@ -46,45 +36,56 @@ def jacobi_rotation(app: Array, apq: Array, aqq: Array) -> tuple[Array, Array]:
     return cosine, scale(tangent, cosine)
 
 
-def _tournament(n: int) -> tuple[list[tuple[int, int]], np.ndarray]:
+def _tournament(n: int) -> tuple[list[tuple[int, int]], list[int]]:
     """Disjoint pairs of seats, and the move between rounds after which all indices have met."""
     circle = n - 1 + n % 2
     pairs = [(i, circle - 1 - i) for i in range(circle // 2)]
     if circle < n:
         pairs.append((circle // 2, n - 1))
-    seats = np.arange(n)
-    return pairs, np.where(seats < circle, (seats + 1) % circle, seats)
+    return pairs, [(i + 1) % circle if i < circle else i for i in range(n)]
 
 
-def _jacobi(h: Array) -> tuple[Array, Array]:
+def _turn_columns(rows: list[list[Array]], p: int, q: int, c: Array, s: Array) -> None:
+    """Multiply by Gᴴ from the right, in place."""
+    for row in rows:
+        row[p], row[q] = c * row[p] + s.conj() * row[q], c * row[q] - s * row[p]
+
+
+def _jacobi(matrix: Array) -> tuple[Array, Array]:
     """Cyclic Jacobi. A round turns disjoint pairs at once, and moves each index one seat on."""
-    n = h.shape[-1]
-    pairs, seat = _tournament(n)
-    row, column = indices(h)
-    cleared = np.zeros((n, n), bool)
-    for p, q in pairs:
-        cleared[seat[p], seat[q]] = cleared[seat[q], seat[p]] = True
-    moves = np.eye(n, dtype=h.dtype)[seat].reshape(row.shape[:-1] + (n,))
+    n = matrix.shape[-1]
+    pairs, seats = _tournament(n)
+    upper = list(itertools.combinations_with_replacement(range(n), 2))
+    zero = jnp.zeros_like(matrix[..., 0, 0])
 
-    def one_round(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        h, vectors = state
-        turn = jnp.asarray(moves)
+    def one_round(_: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        known, vectors = state
+        h = [[known[i, j] if i <= j else known[j, i].conj() for j in range(n)] for i in range(n)]
         for p, q in pairs:
-            app, apq, aqq = (h[..., i : i + 1, j : j + 1] for i, j in ((p, p), (p, q), (q, q)))
-            c, s = jacobi_rotation(app.real, apq, aqq.real)
-            for i, j, entry in ((p, p, c), (q, q, c), (q, p, s.conj()), (p, q, -s)):
-                turn = jnp.where((row == i) & (column == int(seat[j])), entry.astype(h.dtype), turn)
-        h = jnp.where(cleared.reshape(moves.shape), 0, inner(turn, matmul(h, turn)))
-        return h, matmul(vectors, turn)
+            c, s = jacobi_rotation(h[p][p].real, h[p][q], h[q][q].real)
+            c = c.astype(s.dtype)
+            _turn_columns(vectors, p, q, c, s)
+            _turn_columns(h, p, q, c, s)
+            h = [[row[j].conj() for row in h] for j in range(n)]
+            _turn_columns(h, p, q, c, s)
+            h[p][q] = h[q][p] = zero
+        moved = {(i, j): h[seats[i]][seats[j]] for i, j in upper}
+        return moved, [[row[seat] for seat in seats] for row in vectors]
 
-    target = epsilon(h) ** 2 * squared_norm(h)
-    h, vectors = iterate(
-        lambda state: squared_norm(jnp.where(row == column, 0, state[0])) > target,
-        lambda _, state: repeat(one_round, state, n - 1 + n % 2),
-        (h, jnp.zeros_like(h) + eye_like(h)),
-        _SWEEPS,
-    )
-    values = diagonal(h.real).mT
-    before = (values.mT < values) | ((values.mT == values) & (column < row))
-    order = total(before.astype(jnp.int32), (-1,)) == column
-    return total(jnp.where(order, values, 0), (-2,)), polish(matmul(vectors, order.astype(h.dtype)))
+    def unfinished(state: tuple[Any, Any]) -> Array:
+        off, on = (
+            sum((abs2(state[0][i, j]) for i, j in upper if (i == j) == d), zero.real)
+            for d in (0, 1)
+        )
+        return off > (epsilon(matrix) / 4) ** 2 * on
+
+    entries = split(matrix)
+    identity = [[zero + int(i == j) for j in range(n)] for i in range(n)]
+    start = ({(i, j): entries[i][j] for i, j in upper}, identity)
+    h, vectors = iterate(unfinished, one_round, start, _SWEEPS * n)
+    columns = [(h[j, j].real, [row[j] for row in vectors]) for j in range(n)]
+    for i, j in itertools.combinations(range(n), 2):
+        a, b = columns[i], columns[j]
+        columns[i], columns[j] = choose(a[0] > b[0], (b, a), (a, b))
+    values, vectors = zip(*columns, strict=True)
+    return join([values]), join(list(zip(*vectors, strict=True)))

@@ -1,25 +1,29 @@
 """Inverses without pivoting, for matrices whose Hermitian part is positive definite."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
 from orthojax._core.entries import join, split
 from orthojax._core.loops import repeat
-from orthojax._core.matrix import eye_like, indices, matmul
+from orthojax._core.matrix import indices, matmul, pad_with_identity, sandwich
 
 
+@jax.custom_jvp
 def inverse(m: Array) -> Array:
     """Invert by block elimination. Every pivot block inherits a definite Hermitian part."""
     n = m.shape[-1]
     if n <= thresholds.UNROLLED_INVERSE:
         return _by_entries(m)
     block = thresholds.elimination_block(n)
-    if n % block == 0:
-        return _gauss_jordan(m, block)
-    padded = jnp.pad(m, [(0, 0)] * (m.ndim - 2) + [(0, -n % block)] * 2)
-    padded = jnp.where(indices(padded)[0] < n, padded, eye_like(padded))
-    return _gauss_jordan(padded, block)[..., :n, :n]
+    return _gauss_jordan(pad_with_identity(m, -n % block), block)[..., :n, :n]
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    r = inverse(*primals)
+    return r, -sandwich(r, *tangents)
 
 
 def _by_entries(m: Array) -> Array:

@@ -28,28 +28,32 @@ def working_dtype(dtype: DTypeLike) -> jnp.dtype:
     return jnp.dtype(jnp.float32 if jnp.finfo(dtype).bits < 32 else dtype)
 
 
-def kernel(*cores: int, spoils: bool = False) -> Callable[[Function], Function]:
+def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Function]:
     """Compile a function of arrays, with its keyword-only arguments static.
 
     The function sees operands of one working dtype and one batch shape, and its floating results
     return in the precision that came in.
 
     Args:
-        cores: For each operand, how many trailing axes form one item.
+        cores: For each operand, how many trailing axes form one item. Operands with None, such as
+            indices, come last and pass as they are.
         spoils: Whether the function itself gives NaN for items that are not finite, which
             saves two passes over the data.
     """
 
+    numeric = [core for core in cores if core is not None]
+
     def decorate(function: Function) -> Function:
-        def compute(*operands: Array, **options: Any) -> Any:
+        def compute(*given: Array, **options: Any) -> Any:
+            operands, others = given[: len(numeric)], given[len(numeric) :]
             dtype = common_dtype(*operands)
             working = working_dtype(dtype)
-            splits = [x.ndim - core for x, core in zip(operands, cores, strict=True)]
+            splits = [x.ndim - core for x, core in zip(operands, numeric, strict=True)]
             pairs = list(zip(operands, splits, strict=True))
             batch = jnp.broadcast_shapes(*(x.shape[:split] for x, split in pairs))
             items = [jnp.broadcast_to(x.astype(working), batch + x.shape[at:]) for x, at in pairs]
             finite = (
-                is_finite(x, core).reshape(batch) for x, core in zip(items, cores, strict=True)
+                is_finite(x, core).reshape(batch) for x, core in zip(items, numeric, strict=True)
             )
             valid = None if spoils else functools.reduce(operator.and_, finite)
 
@@ -61,10 +65,11 @@ def kernel(*cores: int, spoils: bool = False) -> Callable[[Function], Function]:
                     result = result * nan_unless(valid.reshape(batch + ones), result)
                 return result if dtype == working else result.astype(dtype)
 
-            return jax.tree.map(finish, function(*items, **options))
+            return jax.tree.map(finish, function(*items, *others, **options))
 
         def run(*operands: Array, **options: Any) -> Any:
-            return keep_sharding(functools.partial(compute, **options), operands, cores)
+            ranks = [x.ndim if c is None else c for x, c in zip(operands, cores, strict=True)]
+            return keep_sharding(functools.partial(compute, **options), operands, ranks)
 
         run.__name__ = function.__name__.strip("_")
         return cast(

@@ -1,5 +1,6 @@
 """The one door to JAX's own factorizations, which keeps them from hanging."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from orthojax._core import thresholds
 from orthojax._core.batch import is_finite
 from orthojax._core.matrix import eye_like
+from orthojax._core.sharding import on_each_shard
 
 
 def factorize(routine: Callable[[Array], Any], m: Array) -> Any:
@@ -29,10 +31,13 @@ def factorize(routine: Callable[[Array], Any], m: Array) -> Any:
 def _one_at_a_time(routine: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A call on a single matrix waits for no other thread, and so cannot deadlock."""
 
+    def loop(m: Array) -> Any:
+        results = lax.map(routine, m.reshape(math.prod(m.shape[:-2]), *m.shape[-2:]))
+        return jax.tree.map(lambda x: x.reshape(m.shape[:-2] + x.shape[1:]), results)
+
     @jax.custom_batching.custom_vmap
     def looped(m: Array) -> Any:
-        results = lax.map(routine, m.reshape(-1, *m.shape[-2:]))
-        return jax.tree.map(lambda x: x.reshape(m.shape[:-2] + x.shape[1:]), results)
+        return on_each_shard(loop, m)
 
     @looped.def_vmap
     def batched(size: int, mapped: list[bool], m: Array) -> tuple[Any, Any]:

@@ -7,12 +7,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from orthojax._core import thresholds
+
+Stored = TypeVar("Stored")
 
 
 def epsilon(x: Array) -> float:
@@ -26,7 +29,7 @@ def tolerance(n: int, dtype: DTypeLike) -> float:
     return float(info.eps) * (2 if info.bits == 16 else 16 + 2 * math.sqrt(n))
 
 
-def stored(x: Array) -> Array:
+def stored(x: Stored) -> Stored:
     """x, computed once. Otherwise XLA may fuse its formula into every use of every entry."""
     return lax.optimization_barrier(x)
 
@@ -52,6 +55,11 @@ def inner(a: Array, b: Array) -> Array:
     if thresholds.OLD_CPU_RUNTIME and not unrolled:
         left = lax.platform_dependent(left, cpu=stored, default=lambda x: x)
     return matmul(left, b)
+
+
+def sandwich(outer: Array, middle: Array) -> Array:
+    """The product outer @ middle @ outer."""
+    return matmul(matmul(outer, middle), outer)
 
 
 def skew_part(a: Array) -> Array:
@@ -87,9 +95,22 @@ def eye_like(x: Array) -> Array:
     return (row == column).astype(x.dtype)
 
 
+def pad_with_identity(m: Array, extra: int) -> Array:
+    """The block diagonal of a square matrix and an identity of size `extra`."""
+    if extra == 0:
+        return m
+    padded = jnp.pad(m, [(0, 0)] * (m.ndim - 2) + [(0, extra)] * 2)
+    return jnp.where(indices(padded)[0] < m.shape[-1], padded, eye_like(padded))
+
+
 def scale(x: Array, factor: Array) -> Array:
     """x times a factor that may be real or boolean where x is not."""
     return x * factor.astype(x.dtype)
+
+
+def as_complex(x: Array) -> Array:
+    """x with a complex dtype of its precision."""
+    return x if jnp.iscomplexobj(x) else lax.complex(x, jnp.zeros_like(x))
 
 
 def abs2(x: Array) -> Array:

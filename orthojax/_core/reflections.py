@@ -4,13 +4,49 @@ For vectors that are the columns of V, H(v₀)H(v₁)… = I − V·T⁻¹·Vᴴ
 of VᴴV with its diagonal halved.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from orthojax._core import thresholds
+from orthojax._core.batch import normalized, reciprocal, safe_sqrt
 from orthojax._core.inverse import inverse
-from orthojax._core.loops import fold
-from orthojax._core.matrix import indices, inner, matmul
+from orthojax._core.loops import fold, repeat
+from orthojax._core.matrix import abs2, indices, inner, matmul, phase, scale, stored, total
+
+
+def reflector(x: Array, j: Array | int) -> Array:
+    """The row whose reflection takes the row x, which is zero before j, along the axis j.
+
+    It moves x to the far side, so that nothing cancels.
+    """
+    here = indices(x)[1] == j
+    length = safe_sqrt(total(abs2(x), (-1,)))
+    return x + jnp.where(here, scale(phase(x), length), 0)
+
+
+def triangularize(
+    m: Array, choose: Callable[[Array, Array], Array] = reflector
+) -> tuple[Array, Array]:
+    """Rows v and a triangular R with m = H(v₀)H(v₁)…·R. R is returned transposed.
+
+    The columns of m must have entries of order 1.
+    """
+    row, column = indices(m.mT)
+
+    def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, x = state
+        pivot = lax.dynamic_slice_in_dim(x, j, 1, m.ndim - 2)
+        pivot = stored(normalized(jnp.where(column >= j, pivot, 0))[0])
+        v = stored(choose(pivot, j))
+        square = total(abs2(v), (-1,))
+        along = scale(total(x * v.conj(), (-1,)), 2 * reciprocal(square, square != 0))
+        return lax.dynamic_update_slice_in_dim(rows, v, j, m.ndim - 2), x - stored(along) * v
+
+    count = min(m.shape[-2:])
+    rows, r = repeat(clear, (jnp.zeros_like(m.mT[..., :count, :]), m.mT), count)
+    return rows, jnp.where(row >= column, r, 0)
 
 
 def reflect(rows: Array, x: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 
@@ -62,3 +63,21 @@ def create_sharded(
         return _run_automatic(function, [seed], mesh, sharding or PartitionSpec())
     result = function(seed)
     return result if sharding is None else jax.lax.with_sharding_constraint(result, sharding)
+
+
+def on_each_shard(function: Callable[[Array], Any], m: Array) -> Any:
+    """Call a function that loops over the batch. XLA alone would first gather the batch."""
+    rank = m.ndim - 2
+    if rank == 0 or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return function(m)
+
+    def partition(mesh: Any, operands: Any, results: Any) -> tuple[Any, ...]:
+        batch = NamedSharding(mesh, PartitionSpec(*tuple(operands[0].sharding.spec)[:rank]))
+        return mesh, function, jax.tree.map(lambda _: batch, results), (batch,)
+
+    results = jax.tree.leaves(jax.eval_shape(function, m))
+    axes = [[f"r{i}_{j}" for j in range(x.ndim - rank)] for i, x in enumerate(results)]
+    rule = "... m n -> " + ", ".join(" ".join(["...", *names]) for names in axes)
+    partitioned = custom_partitioning(function)
+    partitioned.def_partition(partition, sharding_rule=rule)
+    return partitioned(m)

@@ -17,8 +17,14 @@ UNROLLED_INVERSE = 4
 # Pivoted elimination passes over the whole matrix n times, so LU wins beyond this size.
 PIVOTED_ELIMINATION = 32
 
-# A Jacobi sweep is 3n products. It beats a library call per matrix while those are unrolled.
-JACOBI = 8
+# Jacobi rounds on single entries beat a library call per matrix, but their program grows as n².
+JACOBI = 4
+
+# A loop over columns passes over the matrix once a column; LAPACK's QR wins beyond this many.
+HOUSEHOLDER_QR = 32
+
+# Up to this many columns, a polar factor and an eigendecomposition cost less than LAPACK's SVD.
+SVD_BY_POLAR = 64
 
 # Before this release, two batched LAPACK calls in one program can deadlock on CPU. There a batched
 # product whose left factor is transposed is also up to ten times slower than a plain one, and

@@ -26,6 +26,7 @@ from orthojax._core.matrix import (
     matmul,
     mean_eigenvalue,
     scale,
+    skew_part,
     squared_norm,
     total,
 )
@@ -112,12 +113,30 @@ def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
         now = _measure(x, gram)
         # No step lifts an exact zero, so the stragglers get one more rounding error.
         nudge = jnp.where(now.unfinished, epsilon(x) * jnp.sqrt(now.mean / x.shape[-2]), 0)
-        return now._replace(x=x + scale(_scatter(x, count), nudge))
+        return now._replace(x=x + scale(scatter(x, count), nudge))
 
     now = iterate(lambda now: now.unfinished, one_round, _measure(x), _ROUNDS)
     factor = lax.rsqrt(now.mean) * nan_unless(~now.unfinished & jnp.isfinite(now.spread), now.mean)
     last = scale(eye_like(now.gram), 1.5 * factor) - scale(now.gram, 0.5 * factor / now.mean)
     return matmul(now.x, last)
+
+
+def skew_sign(a: Array, floor: Array | float) -> Array:
+    """The polar factor of skew matrices with entries of order 1, without derivatives.
+
+    Singular values from `floor` times the norm become 1, and zeros stay zero. Every iterate is
+    made skew again, so that rounding cannot part the two directions of a plane.
+    """
+    norm = jnp.sqrt(squared_norm(a))
+    x = lax.stop_gradient(scale(a, 1 / jnp.where(norm == 0, 1, norm)))
+    one = jnp.ones_like(lax.stop_gradient(norm))
+
+    def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, low, _ = newton_schulz(state[0], -matmul(state[0], state[0]), state[1], one)
+        return skew_part(x), low
+
+    start = (x, lax.stop_gradient(floor * one))
+    return iterate(lambda s: s[1] < 1 - 4 * epsilon(a), advance, start, 3 * _STEPS_PER_ROUND)[0]
 
 
 def _measure(x: Array, gram: Array | None = None) -> _Measured:
@@ -147,7 +166,7 @@ def _first_guess(now: _Measured) -> Array:
     return jnp.sqrt(now.mean) * jnp.where(anywhere(edge < 0.1), least, 0.7 * edge)
 
 
-def _scatter(like: Array, seed: Array) -> Array:
+def scatter(like: Array, seed: Array | int) -> Array:
     """A matrix without structure, with entries in [−1, 1], from a multiplicative hash."""
     row, column = indices(like)
     bits = (row * like.shape[-1] + column + (seed + 1) * 7919).astype(jnp.uint32)

@@ -20,6 +20,7 @@ from orthojax._core.matrix import (
     eye_like,
     matmul,
     polish,
+    sandwich,
     skew_part,
     squared_norm,
     tolerance,
@@ -94,14 +95,10 @@ def _by_products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     q = _by_products(*primals)
     r = 0.5 * (q + eye_like(q))
     return q, linear_map(
-        lambda e: _sandwich(r, skew_part(e)),
-        lambda w: skew_part(_sandwich(adjoint(r), w)),
+        lambda e: sandwich(r, skew_part(e)),
+        lambda w: skew_part(sandwich(adjoint(r), w)),
         *tangents,
     )
-
-
-def _sandwich(outer: Array, middle: Array) -> Array:
-    return matmul(matmul(outer, middle), outer)
 
 
 @kernel(2)
@@ -120,4 +117,4 @@ def _resolvent(q: Array) -> Array:
 @_resolvent.defjvp
 def _resolvent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     r = _resolvent(*primals)
-    return r, -_sandwich(r, *tangents)
+    return r, -sandwich(r, *tangents)

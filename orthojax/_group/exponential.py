@@ -20,6 +20,7 @@ from orthojax._core.linear import linear_map
 from orthojax._core.loops import anywhere, iterate, repeat
 from orthojax._core.matrix import (
     abs2,
+    adjoint,
     epsilon,
     eye_like,
     largest,
@@ -140,14 +141,31 @@ def _frechet(a: Array, e: Array, square_out: Callable[[Array, Array], Array]) ->
     return jax.jvp(lambda a: square_out(*_scaled(a)[:2]), (a,), (e,))[1]
 
 
+def _derivative(a: Array, e: Array, part: Callable[[Array], Array]) -> Array:
+    """The derivative of exp(part(·)) at A = part(·), for an orthogonal projection `part`.
+
+    The adjoint of the derivative at A is the derivative at Aᴴ. So reverse mode runs the forward
+    loop too, and stores none of the squarings.
+    """
+    return linear_map(
+        lambda e: _frechet(a, part(e), _square_out),
+        lambda w: part(_frechet(adjoint(a), w, _square_out)),
+        e,
+        differentiable=lambda e: _frechet(a, part(e), _square_out_reversibly),
+    )
+
+
 @_by_products.defjvp
 def _by_products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The adjoint of the derivative at A is the derivative at Aᴴ = −A. So reverse mode runs the
-    # forward loop too, and stores none of the squarings.
-    a = skew_part(primals[0])
-    return _by_products(*primals), linear_map(
-        lambda e: _frechet(a, skew_part(e), _square_out),
-        lambda w: skew_part(_frechet(-a, w, _square_out)),
-        *tangents,
-        differentiable=lambda e: _frechet(a, skew_part(e), _square_out_reversibly),
-    )
+    return _by_products(*primals), _derivative(skew_part(*primals), *tangents, skew_part)
+
+
+@jax.custom_jvp
+def similar_exponential(a: Array) -> Array:
+    """exp(a) for a matrix that is similar to a skew one, or a limit of such."""
+    return _square_out(*_scaled(a)[:2])
+
+
+@similar_exponential.defjvp
+def _similar_exponential_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return similar_exponential(*primals), _derivative(*primals, *tangents, lambda e: e)

@@ -34,9 +34,7 @@ def is_orthogonal(q: Operand, /, *, atol: Operand | None = None) -> Bool[Array, 
     q = arguments.matrices("is_orthogonal", "q", q)
     if atol is None:
         atol = tolerance(max(q.shape[-2:]), common_dtype(q))
-    elif isinstance(atol, int | float) and not atol >= 0:
-        raise ValueError(f"is_orthogonal needs `atol` to be at least 0, but got {atol}.")
-    atol = arguments.array("is_orthogonal", "atol", atol, real=True)
+    atol = arguments.non_negative("is_orthogonal", "atol", atol)
     arguments.batches("is_orthogonal", q=q.shape[:-2], atol=atol.shape)
     return _is_orthogonal(q, atol)
 

@@ -55,7 +55,8 @@ def haar(
             f"haar needs `out_sharding` to be a NamedSharding or a PartitionSpec, "
             f"but got {out_sharding!r}."
         )
-    return _haar(_checked_key(key), shape, _checked_dtype(dtype), special, out_sharding)
+    dtype = arguments.inexact_dtype("haar", dtype)
+    return _haar(_checked_key(key), shape, dtype, special, out_sharding)
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
@@ -72,17 +73,6 @@ def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
             f"haar draws under 2³² matrices of under 2³¹ entries, but `shape` is {sizes}."
         )
     return sizes
-
-
-def _checked_dtype(dtype: DTypeLike | None) -> jnp.dtype:
-    wanted = f"haar needs a floating or complex `dtype`, but got {dtype!r}."
-    try:
-        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
-    except TypeError:
-        raise TypeError(wanted) from None
-    if not arguments.is_inexact(dtype):
-        raise TypeError(wanted)
-    return dtype
 
 
 def _checked_key(key: ArrayLike) -> Array:

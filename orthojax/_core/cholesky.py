@@ -1,0 +1,33 @@
+"""The inverse of the Cholesky factor, by products alone."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from orthojax._core import thresholds
+from orthojax._core.loops import repeat
+from orthojax._core.matrix import adjoint, epsilon, eye_like, indices, matmul, pad_with_identity
+
+
+def whitening(gram: Array) -> Array:
+    """The upper triangular W with a positive diagonal and Wᴴ·gram·W = I. Entries are of order 1.
+
+    This is block Gram-Schmidt on the columns of I, in the inner product that `gram` defines.
+    """
+    k = gram.shape[-1]
+    if k == 1:
+        return lax.rsqrt(jnp.maximum(gram.real, epsilon(gram))).astype(gram.dtype)
+    block = 1 if k <= thresholds.UNROLLED_INVERSE else thresholds.elimination_block(k)
+    gram = pad_with_identity(gram, -k % block)
+    column = indices(gram)[1]
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, last = step * block, gram.ndim - 1
+        own, basis = (lax.dynamic_slice_in_dim(x, start, block, last) for x in state)
+        pivot = whitening(lax.dynamic_slice_in_dim(own, start, block, last - 1))
+        own, basis = matmul(own, pivot), matmul(basis, pivot)
+        later = jnp.where(column // block > step, adjoint(own), 0)
+        w = lax.dynamic_update_slice_in_dim(state[1] - matmul(basis, later), basis, start, last)
+        return state[0] - matmul(own, later), w
+
+    start = (gram, jnp.zeros_like(gram) + eye_like(gram))
+    return repeat(eliminate, start, gram.shape[-1] // block)[1][..., :k, :k]

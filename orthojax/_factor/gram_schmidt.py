@@ -1,0 +1,66 @@
+"""The Q of a QR factorization by products alone, and the derivative of any such Q."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from orthojax._core.batch import normalized
+from orthojax._core.cholesky import whitening
+from orthojax._core.inverse import inverse
+from orthojax._core.loops import iterate
+from orthojax._core.matrix import (
+    adjoint,
+    epsilon,
+    eye_like,
+    indices,
+    inner,
+    matmul,
+    scale,
+    squared_norm,
+    tolerance,
+)
+from orthojax._factor.polar import polar_factor
+
+# A shifted pass gains a factor of about 1/√eps in condition number, less for large matrices.
+_PASSES = 8
+
+
+@jax.custom_jvp
+def gram_schmidt(m: Array) -> Array:
+    """Q with m = QR and a non-negative diagonal of R, for tall m.
+
+    Cholesky QR squares the condition number. So each pass shifts the Gram matrix by its rounding
+    error (Fukaya and others, 2020), and passes repeat until one starts well conditioned.
+    """
+
+    def one_pass(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = state[0]
+        gram = inner(x, x)
+        shift = tolerance(x.shape[-2], x.dtype) * jnp.sqrt(squared_norm(gram))
+        rough = squared_norm(gram - eye_like(gram)) > 0.25
+        shifted = gram + scale(eye_like(gram), jnp.where(rough, shift, 0))
+        return matmul(x, whitening(shifted)), rough
+
+    x = normalized(m)[0]
+    x = iterate(lambda state: state[1], one_pass, (x, squared_norm(x) > 0), _PASSES)[0]
+    # Columns that depend exactly on earlier ones are still zero; the polar factor fills them in.
+    return polar_factor(x, method="newton_schulz")
+
+
+def q_derivative(q: Array, m: Array, dm: Array) -> Array:
+    """The change of Q in m = QR for tall m. It is finite, but meaningless, where m lacks rank."""
+    x, unit = normalized(m)
+    r = inner(q, x)
+    row, column = indices(r)
+    floored = jnp.maximum(r.real, epsilon(r)).astype(r.dtype)
+    # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
+    b = matmul(scale(dm, unit), inverse(jnp.where(row == column, floored, jnp.triu(r))))
+    along = inner(q, b)
+    weights = jnp.where(row == column, 0.5, (row < column).astype(r.real.dtype))
+    return b - matmul(q, scale(along + adjoint(along), weights))
+
+
+@gram_schmidt.defjvp
+def _gram_schmidt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    q = gram_schmidt(*primals)
+    return q, q_derivative(q, *primals, *tangents)

@@ -1,0 +1,54 @@
+"""The orthogonal Procrustes problem."""
+
+from jax import Array
+from jaxtyping import Inexact
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import normalized
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import inner
+from orthojax._factor.polar import polar_factor
+
+
+def procrustes(
+    a: Operand, b: Operand, /, *, weights: Operand | None = None, special: bool = False
+) -> Inexact[Array, "*batch d d"]:
+    """The orthogonal `q` that minimizes `Σ wᵢ‖aᵢ @ q − bᵢ‖²` over the rows, without centring.
+
+    Where the minimizer is not unique, as for collinear points, it is one of them.
+
+    Args:
+        a: Points as rows, of shape `(..., m, d)`.
+        b: Their targets, of the same m×d.
+        weights: Real numbers of shape `(..., m)`; equal if `None`.
+        special: Allow only rotations. Real points only.
+
+    Example:
+        >>> print(oj.procrustes([[1, 0], [0, 2]], [[3, 4], [-8, 6]]).round(3))
+        [[ 0.6  0.8]
+         [-0.8  0.6]]
+    """
+    special = arguments.flag("procrustes", "special", special)
+    a, b = arguments.matching("procrustes", a=a, b=b)
+    for name, x in {"a": a, "b": b}.items() if special else ():
+        arguments.array("procrustes(special=True)", name, x, real=True)
+    if weights is None:
+        return _procrustes(a, b, special=special)
+    weights = arguments.vectors("procrustes", "weights", weights, length=a.shape[-2], real=True)
+    arguments.batches("procrustes", a=a.shape[:-2], b=b.shape[:-2], weights=weights.shape[:-1])
+    return _weighted_procrustes(a, b, weights, special=special)
+
+
+def _align(a: Array, b: Array, special: bool) -> Array:
+    return polar_factor(inner(normalized(a)[0], normalized(b)[0]), special=special)
+
+
+@kernel(2, 2, spoils=True)
+def _procrustes(a: Array, b: Array, *, special: bool) -> Array:
+    return _align(a, b, special)
+
+
+@kernel(2, 2, 1, spoils=True)
+def _weighted_procrustes(a: Array, b: Array, weights: Array, *, special: bool) -> Array:
+    return _align(a, b * normalized(weights[..., None])[0], special)

@@ -1,0 +1,101 @@
+"""The QR factorization."""
+
+import functools
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from orthojax._core import arguments, lapack, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import normalized
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import (
+    adjoint,
+    diagonal,
+    eye_like,
+    indices,
+    inner,
+    phase,
+    scale,
+)
+from orthojax._core.reflections import reflect, triangularize
+from orthojax._factor.gram_schmidt import q_derivative
+
+
+class QR(NamedTuple):
+    """An orthogonal factor `q` and an upper triangular factor `r`."""
+
+    q: Inexact[Array, "*batch n r"]
+    r: Inexact[Array, "*batch r k"]
+
+
+def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR:
+    """Factor `m = q @ r`, with `r` upper triangular and its diagonal real and non-negative.
+
+    `q` is orthogonal at any rank. It has a derivative where the first min(n, k) columns of `m`
+    are independent.
+
+    Args:
+        m: Matrices of shape `(..., n, k)`.
+        mode: `"reduced"` gives `q` min(n, k) columns, and `"complete"` all n.
+
+    Example:
+        >>> print(oj.qr([[3, 0], [4, 5]]).r.round(3))
+        [[5. 4.]
+         [0. 3.]]
+    """
+    arguments.option("qr", "mode", mode, ("reduced", "complete"))
+    return _qr(arguments.matrices("qr", "m", m), mode=mode)
+
+
+@kernel(2)
+def _qr(m: Array, *, mode: str) -> QR:
+    *batch, n, k = m.shape
+    width = n if mode == "complete" else min(n, k)
+    if not m.size:
+        q = jnp.zeros((*batch, n, width), m.dtype)
+        return QR(q + eye_like(q), m[..., :width, :])
+    x, units = normalized(m, (-2,))
+    q, r = _factor(x, width)
+    return QR(q, scale(r, 1 / units))
+
+
+def _by_reflections(m: Array, width: int) -> tuple[Array, Array]:
+    rows, r = triangularize(m)
+    zeros = jnp.zeros_like(m, shape=(*m.shape[:-1], width))
+    return reflect(rows, zeros + eye_like(zeros)), r.mT[..., :width, :]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _factor(m: Array, width: int) -> tuple[Array, Array]:
+    rank = min(m.shape[-2:])
+    # The derivative of a complete Q relies on our own choice of reflections.
+    if rank <= thresholds.HOUSEHOLDER_QR or width > rank:
+        q, r = _by_reflections(m, width)
+    else:
+        q, r = lapack.factorize(functools.partial(lax.linalg.qr, full_matrices=False), m)
+    signs = phase(diagonal(r[..., :rank, :rank]))
+    signs = jnp.pad(signs, [(0, 0)] * (m.ndim - 1) + [(0, width - rank)], constant_values=1)
+    return q * signs, _triangle(r * adjoint(signs))
+
+
+def _triangle(r: Array) -> Array:
+    row, column = indices(r)
+    return jnp.where(row == column, r.real.astype(r.dtype), jnp.triu(r))
+
+
+@_factor.defjvp
+def _factor_jvp(
+    width: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (m,), (dm,), rank = primals, tangents, min(primals[0].shape[-2:])
+    q, r = _factor(m, width)
+    dq = q_derivative(q[..., :rank], m[..., :rank], dm[..., :rank])
+    if width > rank:
+        # The last columns are those of the reflections, which depend on the first columns alone.
+        rest = jax.jvp(lambda q: _by_reflections(q, width)[0], (q[..., :rank],), (dq,))[1]
+        dq = jnp.concatenate([dq, rest[..., rank:]], axis=-1)
+    return (q, r), (dq, _triangle(inner(dq, m) + inner(q, dm)))

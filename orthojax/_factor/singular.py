@@ -1,0 +1,96 @@
+"""The singular value decomposition."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Inexact
+
+from orthojax._core import arguments, lapack, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import normalized, reciprocal
+from orthojax._core.hermitian import diagonalize
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import (
+    adjoint,
+    diagonal,
+    epsilon,
+    hermitian_part,
+    inner,
+    matmul,
+    polish,
+    scale,
+    skew_part,
+)
+from orthojax._factor.eigenvectors import inverse_gaps, phase_change, phases
+from orthojax._factor.polar import polar_factor
+
+Factors = tuple[Array, Array, Array]
+
+
+class SVD(NamedTuple):
+    """Left singular vectors as columns, falling singular values, and right vectors as rows."""
+
+    u: Inexact[Array, "*batch n r"]
+    s: Float[Array, "*batch r"]
+    vh: Inexact[Array, "*batch r k"]
+
+
+def svd(m: Operand, /) -> SVD:
+    """The thin factorization `m = u @ diag(s) @ vh`, with `s` falling.
+
+    `u` and `vh` are orthogonal at any rank. The largest entry of each singular vector on the
+    shorter side (the right, if square) is real and positive. Where singular values tie or vanish,
+    derivatives are finite, and right for `s.sum()` and `u @ vh`.
+
+    Example:
+        >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))
+        [6.708 2.236]
+    """
+    return _svd(arguments.matrices("svd", "m", m))
+
+
+@kernel(2)
+def _svd(m: Array) -> SVD:
+    x, unit = normalized(m)
+    u, s, v = singular_factors(x)
+    return SVD(u, (s / unit)[..., 0, :], adjoint(v))
+
+
+def singular_factors(m: Array) -> Factors:
+    """U, a row s and V with m = U·diag(s)·Vᴴ. Entries of m must be of order 1."""
+    if m.shape[-2] < m.shape[-1]:
+        return singular_factors(adjoint(m))[::-1]
+    if not m.size:
+        return m, m.real.sum(-2, keepdims=True), m[..., : m.shape[-1], :]
+    return _tall_factors(m)
+
+
+@jax.custom_jvp
+def _tall_factors(m: Array) -> Factors:
+    if m.shape[-1] <= thresholds.SVD_BY_POLAR:
+        q = polar_factor(m)
+        values, v = diagonalize(-hermitian_part(inner(q, m)))
+        v = v * phases(v)
+        return polish(matmul(q, v)), jnp.where(values < 0, -values, 0), v
+    u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
+    turn = phases(adjoint(vh))
+    return u * turn, s[..., None, :], adjoint(vh) * turn
+
+
+@_tall_factors.defjvp
+def _tall_factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
+    # The Hermitian part of UᴴdM·V turns U and V together, over differences of singular values.
+    # The skew part turns them against each other, over sums.
+    u, s, v = factors = _tall_factors(*primals)
+    moved = matmul(*tangents, v)
+    inside, noise = inner(u, moved), epsilon(s) * s[..., :1]
+    together = scale(hermitian_part(inside), inverse_gaps(s))
+    against = scale(skew_part(inside), reciprocal(s + s.mT, s + s.mT > noise))
+    du, dv = matmul(u, together + against), matmul(v, together - against)
+    if u.shape != v.shape:
+        du += scale(moved - matmul(u, inside), reciprocal(s, s > noise))
+    turn = phase_change(v, dv)
+    return factors, (du + u * turn, diagonal(inside).real, dv + v * turn)

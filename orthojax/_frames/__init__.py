@@ -1,0 +1,1 @@
+"""Kernels on frames: tall matrices with orthonormal columns."""

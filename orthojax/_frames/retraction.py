@@ -1,0 +1,77 @@
+"""Retractions of tall frames, in O(nk²) time and O(nk) memory.
+
+The Cayley and exponential retractions are f(W)·X for the skew W = X·A·Xᴴ + N·Xᴴ − X·Nᴴ. W has
+rank 2k at most, so a thin frame needs only matrices of that size.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from orthojax._core.inverse import inverse
+from orthojax._core.loops import anywhere
+from orthojax._core.matrix import adjoint, eye_like, inner, matmul, scale, skew_part, squared_norm
+from orthojax._factor.gram_schmidt import gram_schmidt
+from orthojax._factor.polar import polar_factor
+from orthojax._frames.tangent import combine, generator, parts
+from orthojax._group.cayley import cayley_transform
+from orthojax._group.exponential import exponential, similar_exponential
+
+METHODS = ("polar", "cayley", "exp", "qr")
+_MAPS = {"cayley": cayley_transform, "exp": exponential}
+
+# Formulas in NᴴN err by eps·‖N‖². Past this squared norm a basis of N is worth its cost.
+_LONG = 64.0
+
+
+def move(x: Array, tangent: Array, method: str) -> Array:
+    """The frame reached from x along a tangent vector. It is orthonormal even if x is not."""
+    if method == "qr":
+        return gram_schmidt(x + tangent)
+    moved = x + tangent if method == "polar" else _turn(x, tangent, method)
+    # Near the manifold the iteration takes two products, fewer passes than a closed form.
+    return polar_factor(moved, method="newton_schulz")
+
+
+def _turn(x: Array, tangent: Array, method: str) -> Array:
+    n, k = x.shape[-2:]
+    a, normal = parts(x, tangent)
+    if n == k:
+        return matmul(x, _MAPS[method](a))
+    if n < 2 * k:
+        w = skew_part(matmul(matmul(x, a) + 2 * normal, adjoint(x)))
+        return matmul(_MAPS[method](w), x)
+    return _turn_thin(x, a, normal, method)
+
+
+def _without_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
+    """On the columns of [X N], W acts as [[A, −NᴴN], [I, 0]]. This is smooth at any rank of N."""
+    gram, identity = inner(normal, normal), eye_like(a)
+    if method == "cayley":
+        return matmul(2 * x + normal, inverse(identity - 0.5 * a + 0.25 * gram)) - x
+    # Scaling N to about unit norm balances the two corners.
+    size = lax.stop_gradient(1 + squared_norm(gram)) ** 0.25
+    action = jnp.block([[a, -scale(gram, 1 / size)], [scale(identity, size), jnp.zeros_like(a)]])
+    return combine(x, scale(normal, 1 / size), similar_exponential(action))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _turn_thin(x: Array, a: Array, normal: Array, method: str) -> Array:
+    def with_basis() -> Array:
+        basis, skew = generator(a, normal)
+        return combine(x, basis, _MAPS[method](skew))
+
+    long = anywhere(squared_norm(normal) > _LONG)
+    return lax.cond(long, with_basis, lambda: _without_basis(x, a, normal, method))
+
+
+@_turn_thin.defjvp
+def _turn_thin_jvp(
+    method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    # A basis of N has no derivative where N lacks rank, as at a zero step.
+    smooth = functools.partial(_without_basis, method=method)
+    x, a, normal = primals
+    return _turn_thin(x, a, normal, method), jax.jvp(smooth, primals, tangents)[1]

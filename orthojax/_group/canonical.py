@@ -1,0 +1,100 @@
+"""The real canonical form of orthogonal matrices."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.hermitian import diagonalize
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import (
+    as_complex,
+    eye_like,
+    indices,
+    matmul,
+    phase,
+    polish,
+    total,
+)
+from orthojax._factor.eigenvectors import perturb, phases
+from orthojax._factor.polar import polar_factor
+from orthojax._group.planes import planes
+
+
+class CanonicalForm(NamedTuple):
+    """An orthogonal `basis`, and the block diagonal matrix `blocks` that `q` is in it."""
+
+    basis: Float[Array, "*batch n n"]
+    blocks: Float[Array, "*batch n n"]
+
+
+def canonical_form(q: Operand, /) -> CanonicalForm:
+    """Factor a real orthogonal `q = basis @ blocks @ basisᵀ` into turns of perpendicular planes.
+
+    `blocks` holds 2×2 rotations by falling angle in [0, π]. For odd n it ends with `det q`, and for
+    even n with determinant −1 it ends with `diag(1, −1)`. Derivatives exist where the eigenvalues
+    of `q` are distinct, and are finite elsewhere.
+
+    Example:
+        >>> blocks = oj.canonical_form([[0, 0, 1], [1, 0, 0], [0, 1, 0]]).blocks
+        >>> print(blocks.round(3) + 0)  # a third of a turn
+        [[-0.5   -0.866  0.   ]
+         [ 0.866 -0.5    0.   ]
+         [ 0.     0.     1.   ]]
+    """
+    return _canonical_form(arguments.square("canonical_form", "q", q, real=True))
+
+
+@kernel(2)
+def _canonical_form(q: Array) -> CanonicalForm:
+    if not q.size:
+        return CanonicalForm(q, q)
+    n = q.shape[-1]
+    values, vectors, paired = _spectrum(polar_factor(q, method="newton_schulz"))
+    row, column = indices(q)
+    odd, paired = column % 2 == 1, paired.astype(jnp.int32)
+
+    def spread(x: Array) -> Array:
+        """Each plane's column twice. For even n, the last column may be an axis of its own."""
+        twice = jnp.repeat(x[..., : (n + 1) // 2], 2, axis=-1)[..., :n]
+        return jnp.where(odd & (column >= paired), x[..., n // 2 : n // 2 + 1], twice)
+
+    values, vectors, in_plane = spread(values), spread(vectors), column < paired
+    # The plane of the eigenvector x − iy has the axes x and y.
+    basis = jnp.where(in_plane & odd, -vectors.imag, vectors.real)
+    sines = jnp.where(in_plane & (row == column ^ 1), values.imag, 0)
+    blocks = jnp.where(row == column, values.real, jnp.where(odd, -sines, sines))
+    return CanonicalForm(polish(jnp.where(in_plane, math.sqrt(2) * basis, basis)), blocks)
+
+
+@jax.custom_jvp
+def _spectrum(q: Array) -> tuple[Array, Array, Array]:
+    """The eigenpairs of q, and how many directions lie in planes.
+
+    First come the planes by falling angle, then the axes of 1 and of −1, then the conjugates.
+    That is the order of the eigenvalues of i(A + J), which are ∓(1 + θ) and so stay apart
+    from their conjugates at tiny angles too. An axis is given ∓1/2.
+    """
+    basis, logarithm, quarter_turn, far = planes(q, everywhere=True)
+    axes = eye_like(q) + matmul(quarter_turn, quarter_turn)
+    order = lax.complex(jnp.where(far, 0.5 * axes, -0.5 * axes), logarithm + quarter_turn)
+    keys, vectors = diagonalize(order)
+    vectors = matmul(as_complex(basis), vectors)
+    vectors = vectors * phases(vectors)
+    values = total(vectors.conj() * matmul(as_complex(q), vectors), (-2,))
+    in_plane = jnp.abs(keys) > 0.75
+    sines = jnp.where(in_plane, -jnp.sign(keys) * jnp.abs(values.imag), 0)
+    return phase(lax.complex(values.real, sines)), vectors, total(in_plane.astype(q.dtype))
+
+
+@_spectrum.defjvp
+def _spectrum_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    values, vectors, paired = results = _spectrum(*primals)
+    return results, (*perturb(values, vectors, as_complex(*tangents)), jnp.zeros_like(paired))

@@ -1,0 +1,92 @@
+"""The logarithm of orthogonal matrices."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Inexact
+
+from orthojax._closed import quaternions, rotations
+from orthojax._core import arguments, thresholds
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import is_finite, nan_unless
+from orthojax._core.entries import Matrix, entrywise
+from orthojax._core.hermitian import diagonalize
+from orthojax._core.kernel import kernel
+from orthojax._core.linear import transpose_from_adjoint
+from orthojax._core.matrix import adjoint, as_complex, epsilon, inner, matmul, skew_part, total
+from orthojax._factor.polar import polar_factor
+from orthojax._group.exponential import exponential
+from orthojax._group.planes import planes
+
+
+def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """The principal logarithm: the skew matrix with angles up to π that `expm` maps to `q`.
+
+    It is real for real `q`. At a half turn it is one of the possible ones, and has no derivative.
+    A real `q` of determinant −1 gives NaN. A `q` that has drifted counts as its nearest
+    orthogonal matrix.
+
+    Example:
+        >>> print(oj.vee(oj.logm([[0, -1], [1, 0]])).round(3))  # a quarter turn
+        [1.571]
+    """
+    return _logm(arguments.square("logm", "q", q))
+
+
+@kernel(2, spoils=True)
+def _logm(q: Array) -> Array:
+    return logarithm(q)
+
+
+def logarithm(q: Array) -> Array:
+    """`logm` for checked arrays of a working dtype."""
+    q = polar_factor(q, method="newton_schulz")
+    if thresholds.has_closed_form(q.shape, q.dtype):
+        return entrywise(_by_formula, 2)(q)
+    return _by_planes(q) if q.size else q
+
+
+def _by_formula(q: Matrix) -> Matrix:
+    if len(q) == 3:
+        return rotations.hat(quaternions.matrix_to_rotvec(q))
+    sine, cosine = q[1][0] - q[0][1], q[0][0] + q[1][1]
+    return rotations.hat([jnp.arctan2(sine, cosine) * nan_unless(sine**2 + cosine**2 > 2, sine)])
+
+
+@jax.custom_jvp
+def _by_planes(q: Array) -> Array:
+    basis, inside, _, far = planes(q, everywhere=False)
+    valid = is_finite(q)
+    if not jnp.iscomplexobj(q):
+        valid &= total(far.astype(jnp.int32)) % 2 == 0
+    return skew_part(matmul(matmul(basis, inside), adjoint(basis))) * nan_unless(valid, q)
+
+
+@_by_planes.defjvp
+def _by_planes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Solve Qᴴ·dexp(dA) = QᴴdQ. In A's eigenbasis the left side multiplies each entry by
+    # e^(−iδ/2)·sinc(δ/2), for the difference δ of two angles. That is 1 at ties.
+    (q,), (dq,) = primals, tangents
+    a = _by_planes(q)
+    angles, vectors = diagonalize(-1j * as_complex(lax.stop_gradient(a)))
+    half = (angles.mT - angles) / 2
+    size = 1 / jnp.maximum(jnp.sinc(half / jnp.pi), epsilon(q))
+    factor = lax.complex(size * jnp.cos(half), size * jnp.sin(half))
+
+    def multiply(factor: Array) -> Callable[[Array], Array]:
+        def solve(c: Array) -> Array:
+            inside = inner(vectors, matmul(as_complex(c), vectors)) * factor
+            result = matmul(matmul(vectors, inside), adjoint(vectors))
+            return skew_part(result if jnp.iscomplexobj(q) else result.real)
+
+        return solve
+
+    dexp = jax.linearize(exponential, a)[1]
+    return a, lax.custom_linear_solve(
+        lambda e: skew_part(inner(q, dexp(e))),
+        skew_part(inner(q, dq)),
+        solve=lambda _, c: multiply(factor)(c),
+        transpose_solve=lambda _, c: transpose_from_adjoint(multiply(factor.conj()))(c),
+    )

@@ -1,0 +1,142 @@
+"""A rotation as a product of Givens rotations, one for each pair of axes.
+
+Pairs i < j with equal i + j are disjoint, and turning them together keeps the order of any two
+pairs that share an axis. So the product takes 2n − 3 rounds, in which row r meets row sum − r.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import nan_unless
+from orthojax._core.kernel import kernel
+from orthojax._core.linear import linear_map
+from orthojax._core.loops import fold
+from orthojax._core.matrix import eye_like, indices, polish, stored, total
+from orthojax._group.skew import size_from_pairs
+
+
+def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
+    """The rotation `R₀₁·R₀₂·…·R₁₂·…` from n(n−1)/2 angles, one for each pair i < j in that order.
+
+    `Rᵢⱼ` turns the axis i towards the axis j: in those rows and columns it is
+    `[[cos, −sin], [sin, cos]]`. The order is a stored format. No angles give the 1×1 identity.
+
+    Example:
+        >>> print(oj.givens.product([0.5]).round(3))
+        [[ 0.878 -0.479]
+         [ 0.479  0.878]]
+    """
+    angles = arguments.vectors("givens.product", "angles", angles, real=True)
+    return _product(angles, n=size_from_pairs("givens.product", "angles", angles))
+
+
+def decompose(q: Operand, /) -> Float[Array, "*batch pairs"]:
+    """The angles whose `product` is the rotation `q`. A mirror gives NaN.
+
+    Those of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
+
+    Example:
+        >>> print(oj.givens.decompose([[0, -1], [1, 0]]).round(3))
+        [1.571]
+    """
+    return _decompose(arguments.square("givens.decompose", "q", q, real=True))
+
+
+def _rounds(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each round and row: its partner, their angle's place, and that angle's sign (or 0)."""
+    rows = np.arange(n)
+    partners = np.arange(1, 2 * n - 2)[:, None] - rows
+    partners = np.where((partners >= 0) & (partners < n), partners, rows)
+    i, j = np.minimum(rows, partners), np.maximum(rows, partners)
+    places = np.where(i < j, i * (2 * n - i - 1) // 2 + j - i - 1, 0)
+    return partners.astype(np.int32), places.astype(np.int32), np.sign(rows - partners)
+
+
+def _by_round(angles: Array, n: int) -> Array:
+    """Each row's signed angle, with shape (rounds, ..., n, 1)."""
+    _, places, signs = _rounds(n)
+    spread = angles[..., places] * signs.astype(angles.dtype)[(None,) * (angles.ndim - 1)]
+    return jnp.moveaxis(spread, -2, 0)[..., None]
+
+
+def _by_pair(table: Array) -> Array:
+    """The entries of each pair's second row, from a table of shape (rounds, ..., n, 1)."""
+    i, j = np.triu_indices(table.shape[-2], 1)
+    return jnp.moveaxis(table[..., 0], 0, -2)[..., i + j - 1, j]
+
+
+def _others(x: Array, partners: Array) -> Array:
+    return jnp.take(x, partners, axis=-2, mode="clip")
+
+
+def _turn(x: Array, partners: Array, angles: Array) -> Array:
+    cosines, sines = stored((jnp.cos(angles), jnp.sin(angles)))
+    return cosines * x + sines * _others(x, partners)
+
+
+def _multiply(angles: Array, n: int) -> Array:
+    zeros = jnp.zeros_like(angles, shape=(*angles.shape[:-1], n, n))
+    items = (_rounds(n)[0], _by_round(angles, n))
+    return fold(lambda item, q: _turn(q, *item), zeros + eye_like(zeros), items, reverse=True)
+
+
+@kernel(1)
+def _product(angles: Array, *, n: int) -> Array:
+    if n == 1:
+        return jnp.ones_like(angles, shape=(*angles.shape[:-1], 1, 1))
+    return _rotation(angles, n)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _rotation(angles: Array, n: int) -> Array:
+    return polish(_multiply(angles, n))
+
+
+@_rotation.defjvp
+def _rotation_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Reverse mode undoes the rounds instead of storing them.
+    (angles,) = primals
+    q = _rotation(angles, n)
+
+    def undo(
+        state: tuple[Array, Array], item: tuple[Array, Array]
+    ) -> tuple[tuple[Array, ...], Array]:
+        (x, w), (partners, turns) = state, item
+        torque = total(w * _others(x, partners) - _others(w, partners) * x, (-1,))
+        return (_turn(x, partners, -turns), _turn(w, partners, -turns)), torque
+
+    def backward(w: Array) -> Array:
+        return _by_pair(jax.lax.scan(undo, (q, w), (_rounds(n)[0], _by_round(angles, n)))[1])
+
+    def forward(change: Array) -> Array:
+        return jax.jvp(lambda angles: _multiply(angles, n), primals, (change,))[1]
+
+    return q, linear_map(forward, backward, *tangents, like=q)
+
+
+@kernel(2)
+def _decompose(q: Array) -> Array:
+    n = q.shape[-1]
+    if n < 2:
+        return q[..., :0, :].sum(-2)[..., :0]
+    row, column = indices(q)
+
+    def clear(x: Array, partners: Array) -> tuple[Array, Array]:
+        """Zero the entry (j, i) of each pair against the entry (i, i)."""
+        partner = partners.reshape(row.shape)
+        own = total(jnp.where(column == jnp.minimum(row, partner), x, 0), (-1,))
+        first, other = row < partner, _others(own, partners)
+        a, b = jnp.where(first, own, other), jnp.where(first, other, own)
+        idle = (row == partner) | (a * a + b * b == 0)
+        angles = jnp.arctan2(jnp.where(idle, 0, b), jnp.where(idle, 1, a))
+        return _turn(x, partners, jnp.where(first, angles, -angles)), angles
+
+    rest, angles = jax.lax.scan(clear, q, _rounds(n)[0])
+    return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q)

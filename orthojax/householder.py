@@ -1,0 +1,120 @@
+"""Householder reflections `H(v) = I − 2·v·vᴴ/‖v‖²`. A zero vector stands for the identity."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import normalized, reciprocal, safe_sqrt
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import abs2, epsilon, eye_like, indices, matmul, polish, scale, total
+from orthojax._core.reflections import reflect, reflector, triangularize
+
+__all__ = ["apply", "decompose", "product", "vector"]
+
+
+def vector(x: Operand, /) -> Inexact[Array, "*batch n"]:
+    """The unit vector whose reflection takes `x` to `−sign(x₀)·‖x‖` times the first axis.
+
+    The sign of zero is 1, and that of a complex number its phase. A zero `x` gives zero.
+
+    Example:
+        >>> v = oj.householder.vector([3, 4])
+        >>> print(oj.householder.apply(v[None], [[3], [4]]).T.round(3) + 0)
+        [[-5.  0.]]
+    """
+    return _vector(arguments.vectors("householder.vector", "x", x))
+
+
+def product(v: Operand, /) -> Inexact[Array, "*batch n n"]:
+    """The orthogonal matrix `H(v₀)H(v₁)…` for the rows of `v`, of shape `(..., r, n)`.
+
+    The rows may have any length and number.
+
+    Example:
+        >>> print(oj.householder.product([[1, -2]]).round(3))
+        [[ 0.6  0.8]
+         [ 0.8 -0.6]]
+    """
+    return _product(arguments.matrices("householder.product", "v", v))
+
+
+def apply(v: Operand, x: Operand, /, *, adjoint: bool = False) -> Inexact[Array, "*batch n m"]:
+    """`product(v) @ x` in O(n(r + m)) memory, for `v` of shape `(..., r, n)` and `x` `(..., n, m)`.
+
+    With `adjoint`, multiply by the inverse of the product instead.
+
+    Example:
+        >>> print(oj.householder.apply([[1, -2]], [[5], [0]]).T.round(3))
+        [[3. 4.]]
+    """
+    name = "householder.apply"
+    v, x = arguments.matrices(name, "v", v), arguments.matrices(name, "x", x)
+    if v.shape[-1] != x.shape[-2]:
+        raise ValueError(
+            f"{name} needs shapes (..., r, n) and (..., n, m), "
+            f"but `v` has shape {v.shape} and `x` has {x.shape}."
+        )
+    arguments.batches(name, v=v.shape[:-2], x=x.shape[:-2])
+    return _apply(v, x, adjoint=arguments.flag(name, "adjoint", adjoint))
+
+
+def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
+    """n rows whose `product` is the real orthogonal `q`. Row j starts with j zeros.
+
+    Each row is a unit vector, or zero where no reflection is needed. It jumps there, as at the
+    identity, so the derivative has no meaning at such a `q`.
+
+    Example:
+        >>> print(oj.householder.decompose([[0, 1], [1, 0]]).round(3) + 0)
+        [[-0.707  0.707]
+         [ 0.     0.   ]]
+    """
+    return _decompose(arguments.square("householder.decompose", "q", q, real=True))
+
+
+def _unit_rows(v: Array) -> Array:
+    length = safe_sqrt(total(abs2(v), (-1,)))
+    return scale(v, reciprocal(length, length != 0))
+
+
+@kernel(1)
+def _vector(x: Array) -> Array:
+    return _unit_rows(reflector(normalized(x[..., None, :])[0], 0))[..., 0, :]
+
+
+@kernel(2)
+def _product(v: Array) -> Array:
+    return _formed(v)
+
+
+def _formed(v: Array) -> Array:
+    zeros = jnp.zeros_like(v, shape=(*v.shape[:-2], v.shape[-1], v.shape[-1]))
+    identity = zeros + eye_like(zeros)
+    # Nearly parallel rows add up their rounding errors.
+    return polish(reflect(normalized(v, (-1,))[0], identity)) if v.size else identity
+
+
+@kernel(2, 2)
+def _apply(v: Array, x: Array, *, adjoint: bool) -> Array:
+    v = v[..., ::-1, :] if adjoint else v
+    # With more than n reflections, reverse mode would store x many times.
+    if not v.size or min(v.shape[-2], x.shape[-1]) > v.shape[-1]:
+        return matmul(_formed(v), x) if v.size else x
+    return reflect(normalized(v, (-1,))[0], x)
+
+
+def _to_positive_axis(x: Array, j: Array) -> Array:
+    """The row x − ‖x‖·eⱼ, by Parlett's formula where that would cancel."""
+    here = indices(x)[1] == j
+    rest = total(jnp.where(here, 0, x * x), (-1,))
+    far = jnp.abs(x) + safe_sqrt(x * x + rest)
+    v = jnp.where(here, jnp.where(x > 0, -rest * reciprocal(far, x > 0), -far), x)
+    aligned = (total(jnp.where(here, x, 0), (-1,)) > 0) & (rest < epsilon(x) ** 2)
+    return jnp.where(aligned, 0, v)
+
+
+@kernel(2)
+def _decompose(q: Array) -> Array:
+    return _unit_rows(triangularize(q, _to_positive_axis)[0]) if q.size else q

@@ -1,0 +1,89 @@
+"""The landing method of Ablin and Peyré, which needs no retraction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from orthojax._core.batch import is_finite, nan_unless, normalized
+from orthojax._core.kernel import kernel
+from orthojax._core.loops import anywhere
+from orthojax._core.matrix import eye_like, inner, matmul, scale, squared_norm
+from orthojax._factor.polar import polar_factor
+from orthojax.optim._moments import check_range, like, optimizer
+from orthojax.optim._sgd import plain_sgd
+
+# The safe region is ‖XᴴX − I‖_F ≤ 0.5. Steps aim just inside it, to leave room for rounding.
+_REGION = 0.5
+_AIM = 0.49
+
+
+def landing(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    momentum: float | None = None,
+    attraction: float = 1.0,
+    mask: Any = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Follow `skew(G·Xᴴ)·X + attraction·X(XᴴX − I)`, which descends and lands on the manifold.
+
+    The weights are only near orthogonal on the way: each step is cut so that `‖XᴴX − I‖_F` stays
+    under 0.5. A start outside that region spends its first step on going to its nearest orthogonal
+    matrix. Finish with `project`. Unconstrained leaves move as under `optax.sgd`.
+
+    Args:
+        learning_rate: A number or an Optax schedule. It is capped at `1/(2·attraction)`.
+        momentum: The decay of the momentum, or None for none.
+        attraction: The strength of the pull towards the manifold.
+        mask: Which leaves are constrained; see `orthojax.optim`.
+
+    Example:
+        >>> optimizer, x = oj.optim.landing(0.5), jnp.array([[1.1], [0.0]])
+        >>> step, _ = optimizer.update(jnp.zeros_like(x), optimizer.init(x), x)
+        >>> print((x + step).T.round(2))
+        [[0.98 0.  ]]
+    """
+    check_range("optim.landing", 0, attraction=attraction)
+    plain = plain_sgd("optim.landing", momentum)
+
+    def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
+        numbers = like(x, rate, attraction, momentum if mu else 0)
+        return _step(x, g, mu[0] if mu else g, *numbers, carries=bool(mu))
+
+    return optimizer("optim.landing", learning_rate, mask, momentum is not None, constrained, plain)
+
+
+def _turning(x: Array, gram: Array, v: Array) -> Array:
+    """(V·Xᴴ − X·Vᴴ)·X, without the n×n matrix."""
+    return matmul(v, gram) - matmul(x, inner(v, x))
+
+
+@kernel(2, 2, 2, 0, 0, 0, spoils=True)
+def _step(
+    x: Array, g: Array, mu: Array, rate: Array, attraction: Array, decay: Array, *, carries: bool
+) -> tuple[Array, ...]:
+    rate, attraction, decay = (t.real[..., None, None] for t in (rate, attraction, decay))
+    gram = inner(x, x)
+    error = gram - eye_like(gram)
+    distance = jnp.sqrt(squared_norm(error))
+    outside = ~(distance <= _REGION)
+    field = 0.5 * _turning(x, gram, g)
+    if carries:
+        mu = jnp.where(outside, mu, scale(mu, decay) + field)
+        # The bound below holds for a skew matrix times X. This one is M where M is tangent.
+        field = _turning(x, gram, mu - 0.5 * matmul(x, inner(x, mu)))
+    field, unit = normalized(field + scale(matmul(x, error), attraction))
+
+    # The longest step along the field, in its new unit, that provably stays in the region.
+    square = squared_norm(field)
+    pull = attraction * unit * distance * jnp.abs(1 - distance)
+    reach = pull + jnp.sqrt(pull * pull + square * jnp.maximum(_AIM - distance, 0))
+    safe = reach / jnp.where(square == 0, 1, square)
+    step = -scale(field, jnp.minimum(safe, rate / jnp.maximum(1, 2 * attraction * rate) / unit))
+
+    step = lax.cond(
+        anywhere(outside), lambda: jnp.where(outside, polar_factor(x) - x, step), lambda: step
+    )
+    return (step * nan_unless(is_finite(g), x), mu)[: 1 + carries]

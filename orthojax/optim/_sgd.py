@@ -1,0 +1,82 @@
+"""Riemannian gradient descent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import optax
+from jax import Array
+
+from orthojax._core import arguments
+from orthojax._core.kernel import kernel
+from orthojax._core.matrix import scale
+from orthojax._frames.retraction import METHODS, move
+from orthojax._frames.tangent import project
+from orthojax.optim._moments import Rule, check_range, like, optimizer
+
+
+def sgd(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    momentum: float | None = None,
+    nesterov: bool = False,
+    mask: Any = None,
+    retraction: str = "polar",
+) -> optax.GradientTransformationExtraArgs:
+    """Riemannian SGD. Momentum is carried to each new point by projection on its tangent space.
+
+    Unconstrained leaves move as under `optax.sgd`.
+
+    Args:
+        learning_rate: A number or an Optax schedule.
+        momentum: The decay of the momentum, or None for none.
+        nesterov: Look ahead along the momentum.
+        mask: Which leaves are constrained; see `orthojax.optim`.
+        retraction: A method of `stiefel.retract`.
+
+    Example:
+        >>> optimizer, x = oj.optim.sgd(0.75), jnp.array([[1.0], [0.0]])
+        >>> step, _ = optimizer.update(jnp.array([[5.0], [-1.0]]), optimizer.init(x), x)
+        >>> print((x + step).T.round(3))
+        [[0.8 0.6]]
+    """
+    arguments.option("optim.sgd", "retraction", retraction, METHODS)
+    nesterov = arguments.flag("optim.sgd", "nesterov", nesterov)
+    plain = plain_sgd("optim.sgd", momentum, nesterov)
+
+    def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
+        if not mu:
+            return [_plain_step(x, g, *like(x, rate), retraction=retraction)]
+        numbers = like(x, rate, momentum)
+        return _momentum_step(x, g, *mu, *numbers, nesterov=nesterov, retraction=retraction)
+
+    return optimizer("optim.sgd", learning_rate, mask, momentum is not None, constrained, plain)
+
+
+def plain_sgd(function: str, momentum: float | None, nesterov: bool = False) -> Rule:
+    """The rule of `optax.sgd`."""
+    if momentum is not None:
+        check_range(function, 0, momentum=momentum)
+
+    def rule(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
+        if mu:
+            decay: Any = like(x, momentum)[0].astype(x.dtype)
+            direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(*mu))
+            g, mu = direction, (state.trace,)
+        return [-scale(g, *like(x, rate)), *mu]
+
+    return rule
+
+
+@kernel(2, 2, 0, spoils=True)
+def _plain_step(x: Array, g: Array, rate: Array, *, retraction: str) -> Array:
+    return move(x, -rate[..., None, None] * project(x, g), retraction) - x
+
+
+@kernel(2, 2, 2, 0, 0, spoils=True)
+def _momentum_step(
+    x: Array, g: Array, mu: Array, rate: Array, decay: Array, *, nesterov: bool, retraction: str
+) -> tuple[Array, Array]:
+    rate, decay = rate[..., None, None], decay[..., None, None]
+    mu = project(x, g + decay * mu)
+    direction = project(x, g) + decay * mu if nesterov else mu
+    return move(x, -rate * direction, retraction) - x, mu

@@ -1,0 +1,33 @@
+"""Rotations of space: rotation vectors, unit quaternions, matrices and Euler angles. Real only.
+
+Quaternions are `(x, y, z, w)`, as in SciPy, or `(w, x, y, z)` with `scalar_first=True`. One that is
+read as a rotation is normalized, and zero gives NaN. A matrix that is read as a rotation counts as
+its nearest orthogonal matrix, and a mirror gives NaN. Matrices act on column vectors.
+"""
+
+from orthojax.so3._convert import (
+    matrix_to_quat,
+    matrix_to_rotvec,
+    quat_to_matrix,
+    quat_to_rotvec,
+    rotvec_to_matrix,
+    rotvec_to_quat,
+)
+from orthojax.so3._euler import euler_to_matrix, matrix_to_euler
+from orthojax.so3._spin import align, quat_apply, quat_conjugate, quat_multiply, slerp
+
+__all__ = [
+    "align",
+    "euler_to_matrix",
+    "matrix_to_euler",
+    "matrix_to_quat",
+    "matrix_to_rotvec",
+    "quat_apply",
+    "quat_conjugate",
+    "quat_multiply",
+    "quat_to_matrix",
+    "quat_to_rotvec",
+    "rotvec_to_matrix",
+    "rotvec_to_quat",
+    "slerp",
+]

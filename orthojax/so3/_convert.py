@@ -1,0 +1,81 @@
+"""The conversions between rotation vectors, quaternions and matrices."""
+
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._closed import quaternions, rotations
+from orthojax._core.arguments import Operand
+from orthojax._core.entries import rescaled
+from orthojax.so3._formula import Formula
+
+
+def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
+    """The unit quaternion `(sin(θ/2)·v/θ, cos(θ/2))` of the turn by θ = ‖v‖ about `v`.
+
+    Example:
+        >>> print(oj.so3.rotvec_to_quat([0, 0, 1]).round(3))
+        [0.    0.    0.479 0.878]
+    """
+    return _rotvec_to_quat(v, scalar_first=scalar_first)
+
+
+def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
+    """The matrix `expm(hat(v))` of the turn by ‖v‖ about `v`.
+
+    Example:
+        >>> print(oj.so3.rotvec_to_matrix([0, 0, 0.5])[:, 0].round(3))
+        [0.878 0.479 0.   ]
+    """
+    return _rotvec_to_matrix(v)
+
+
+def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
+    """The rotation vector of a quaternion, no longer than π.
+
+    Example:
+        >>> print(oj.so3.quat_to_rotvec([0, 0, 1, 1]).round(3))
+        [0.    0.    1.571]
+    """
+    return _quat_to_rotvec(q, scalar_first=scalar_first)
+
+
+def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3 3"]:
+    """The rotation matrix of a quaternion. `q` and `−q` give the same.
+
+    Example:
+        >>> print(oj.so3.quat_to_matrix([0, 0, 1, 2])[:, 0].round(3))
+        [0.6 0.8 0. ]
+    """
+    return _quat_to_matrix(q, scalar_first=scalar_first)
+
+
+def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
+    """The unit quaternion, with w ≥ 0, of the rotation nearest to `r`. A mirror gives NaN.
+
+    Example:
+        >>> print(oj.so3.matrix_to_quat([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))
+        [0.    0.    0.707 0.707]
+    """
+    return _matrix_to_quat(r, scalar_first=scalar_first)
+
+
+def matrix_to_rotvec(r: Operand, /) -> Float[Array, "*batch 3"]:
+    """The rotation vector, no longer than π, of the rotation nearest to `r`. A mirror gives NaN.
+
+    Example:
+        >>> print(oj.so3.matrix_to_rotvec([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))
+        [0.    0.    1.571]
+    """
+    return _matrix_to_rotvec(r)
+
+
+_rotvec_to_quat = Formula("rotvec_to_quat", rotations.rotvec_to_quat, "quat", v="vector")
+_rotvec_to_matrix = Formula("rotvec_to_matrix", rotations.rotvec_to_matrix, "matrix", v="vector")
+_quat_to_rotvec = Formula(
+    "quat_to_rotvec", lambda q: quaternions.to_rotvec(rescaled(q)), "vector", q="quat"
+)
+_quat_to_matrix = Formula(
+    "quat_to_matrix", lambda q: rotations.quat_to_matrix(rescaled(q)), "matrix", q="quat"
+)
+_matrix_to_quat = Formula("matrix_to_quat", quaternions.from_matrix, "quat", r="matrix")
+_matrix_to_rotvec = Formula("matrix_to_rotvec", quaternions.matrix_to_rotvec, "vector", r="matrix")

@@ -1,0 +1,107 @@
+"""Euler angles, through quaternions."""
+
+import functools
+import math
+import re
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._closed import quaternions, rotations
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.batch import safe_sqrt
+from orthojax._core.entries import Matrix, Vector, choose, times
+from orthojax._core.matrix import epsilon
+from orthojax.so3._formula import Formula
+
+
+def euler_to_matrix(
+    seq: str, angles: Operand, /, *, degrees: bool = False
+) -> Float[Array, "*batch 3 3"]:
+    """The rotation that turns by three angles in turn, about the axes in `seq`.
+
+    Args:
+        seq: Three axes, as in SciPy: `"xyz"` and the like are fixed (extrinsic), and `"XYZ"` and
+            the like move with the body (intrinsic). Neighbours differ.
+        angles: Of shape `(..., 3)`.
+        degrees: Whether the angles are degrees rather than radians.
+
+    Example:
+        >>> print(oj.so3.euler_to_matrix("ZYX", [30, 0, 0], degrees=True)[:, 0].round(3) + 0)
+        [0.866 0.5   0.   ]
+    """
+    return _to_matrix(angles, options=_options("so3.euler_to_matrix", seq, degrees))
+
+
+def matrix_to_euler(seq: str, r: Operand, /, *, degrees: bool = False) -> Float[Array, "*batch 3"]:
+    """The angles that `euler_to_matrix` maps to the rotation nearest to `r`. A mirror gives NaN.
+
+    The first and third lie in [−π, π]. The second lies in [0, π] if the first and third axes are
+    the same, and else in [−π/2, π/2]. At its ends (gimbal lock) the third angle is zero, as in
+    SciPy, and there is no derivative.
+
+    Example:
+        >>> r = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
+        >>> print(oj.so3.matrix_to_euler("zxz", r, degrees=True).round(3) + 0)
+        [90.  0.  0.]
+    """
+    return _to_angles(r, options=_options("so3.matrix_to_euler", seq, degrees))
+
+
+def _options(function: str, seq: str, degrees: bool) -> tuple[tuple[int, ...], bool, float]:
+    """The axes, whether they are fixed, and the unit of the angles in radians."""
+    spelled = isinstance(seq, str) and re.fullmatch("[xyz]{3}|[XYZ]{3}", seq)
+    if not spelled or seq[1] in (seq[0], seq[2]):
+        raise ValueError(
+            f"{function} needs `seq` to be three of 'xyz' or of 'XYZ' in which neighbours differ, "
+            f"but got {seq!r}."
+        )
+    unit = math.pi / 180 if arguments.flag(function, "degrees", degrees) else 1.0
+    return tuple(map("xyz".index, seq.lower())), seq.islower(), unit
+
+
+def _compose(axes: tuple[int, ...], fixed: bool, unit: float, angles: Vector) -> Matrix:
+    turns = []
+    for axis, half in zip(axes, times(unit / 2, angles), strict=True):
+        sine = jnp.sin(half)
+        turns.append(
+            [*(sine if i == axis else jnp.zeros_like(sine) for i in range(3)), jnp.cos(half)]
+        )
+    return rotations.quat_to_matrix(
+        functools.reduce(quaternions.multiply, turns[::-1] if fixed else turns)
+    )
+
+
+def _angles(axes: tuple[int, ...], fixed: bool, unit: float, r: Matrix) -> Vector:
+    """The method of Bernardes and Viollet (2022).
+
+    With fixed axes i, j, i, the quaternion is two complex numbers: a + ib has half the sum of the
+    outer angles as its argument, c + id half their difference, and their lengths give the middle.
+    """
+    q = quaternions.from_matrix(r)
+    i, j, last = axes if fixed else axes[::-1]
+    k = 3 - i - j
+    sign = 1 if (j - i) % 3 == 1 else -1
+    a, b, c, d = q[3], q[i], q[j], sign * q[k]
+    if last != i:
+        a, b, c, d = a - c, b + d, c + a, d - b
+    near, far = a * a + b * b, c * c + d * d
+    middle = 2 * jnp.arctan2(safe_sqrt(far), safe_sqrt(near))
+    # At gimbal lock one number is only rounding. It is replaced so that the last angle is zero.
+    locked, flip = (4 * epsilon(a)) ** 2, -1 if fixed else 1
+    low, high = far < locked * near, near < locked * far
+    a, b, c, d = choose(low, [a, b, a, flip * b], choose(high, [c, flip * d, c, d], [a, b, c, d]))
+    first, third = (
+        jnp.arctan2(b * c - a * d, a * c + b * d),
+        jnp.arctan2(b * c + a * d, a * c - b * d),
+    )
+    if last != i:
+        middle, third = middle - math.pi / 2, sign * third
+    first, third = (first, third) if fixed else (third, first)
+    return times(1 / unit, [first, middle, jnp.where(low | high, 0, third)])
+
+
+_to_matrix = Formula("euler_to_matrix", _compose, "matrix", angles="vector")
+_to_angles = Formula("matrix_to_euler", _angles, "vector", r="matrix")

@@ -1,0 +1,90 @@
+"""Spin(3): multiplying, applying and interpolating quaternions."""
+
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._closed import quaternions, rotations
+from orthojax._core.arguments import Operand
+from orthojax._core.entries import Vector, dot, rescaled, times
+from orthojax.so3._formula import Formula
+
+
+def quat_multiply(
+    p: Operand, q: Operand, /, *, scalar_first: bool = False
+) -> Float[Array, "*batch 4"]:
+    """Hamilton's product: the rotation `q`, then `p`. Nothing is normalized.
+
+    Example:
+        >>> print(oj.so3.quat_multiply([1, 0, 0, 0], [0, 1, 0, 0]))  # i·j = k
+        [0. 0. 1. 0.]
+    """
+    return _multiply(p, q, scalar_first=scalar_first)
+
+
+def quat_conjugate(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
+    """The quaternion with the opposite vector part: the inverse rotation.
+
+    Example:
+        >>> print(oj.so3.quat_conjugate([1, 2, 3, 4]))
+        [-1. -2. -3.  4.]
+    """
+    return _conjugate(q, scalar_first=scalar_first)
+
+
+def quat_apply(
+    q: Operand, v: Operand, /, *, scalar_first: bool = False
+) -> Float[Array, "*batch 3"]:
+    """The vector `v` turned by `q`: `quat_to_matrix(q) @ v`.
+
+    Example:
+        >>> print(oj.so3.quat_apply([0, 0, 1, 2], [5, 0, 1]).round(3))
+        [3. 4. 1.]
+    """
+    return _apply(q, v, scalar_first=scalar_first)
+
+
+def slerp(
+    p: Operand, q: Operand, t: Operand, /, *, scalar_first: bool = False
+) -> Float[Array, "*batch 4"]:
+    """The unit quaternion a share `t` of the way from `p` to `q` or `−q`, along the shorter arc.
+
+    Example:
+        >>> print(oj.so3.slerp([0, 0, 0, 1], [0, 0, 1, 1], 0.5).round(3))
+        [0.    0.    0.383 0.924]
+    """
+    return _slerp(p, q, t, scalar_first=scalar_first)
+
+
+def align(u: Operand, v: Operand, /) -> Float[Array, "*batch 3 3"]:
+    """The matrix of the smallest rotation that takes the direction of `u` to that of `v`.
+
+    Opposite directions give one of the half turns, and a zero vector gives NaN.
+
+    Example:
+        >>> print(oj.so3.align([1, 0, 0], [3, 4, 0])[:, 0].round(3))
+        [0.6 0.8 0. ]
+    """
+    return _align(u, v)
+
+
+def _turned(q: Vector, v: Vector) -> Vector:
+    return [dot(row, v) for row in rotations.quat_to_matrix(rescaled(q))]
+
+
+def _along_arc(p: Vector, q: Vector, t: Array) -> Vector:
+    p = quaternions.unit(p)
+    whole = quaternions.to_rotvec(quaternions.multiply(quaternions.conjugate(p), rescaled(q)))
+    return quaternions.multiply(p, rotations.rotvec_to_quat(times(t, whole)))
+
+
+_multiply = Formula("quat_multiply", quaternions.multiply, "quat", p="quat", q="quat")
+_conjugate = Formula("quat_conjugate", quaternions.conjugate, "quat", q="quat")
+_apply = Formula("quat_apply", _turned, "vector", q="quat", v="vector")
+_slerp = Formula("slerp", _along_arc, "quat", p="quat", q="quat", t="number")
+_align = Formula(
+    "align",
+    lambda u, v: rotations.quat_to_matrix(quaternions.between(u, v)),
+    "matrix",
+    u="vector",
+    v="vector",
+)

@@ -1,0 +1,165 @@
+"""The update rules: where they converge, what a step is, and that weights stay orthogonal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.linalg
+import scipy.optimize
+from sklearn.datasets import load_wine
+
+import orthojax as oj
+from tests.helpers import (
+    EPS,
+    H,
+    assert_close,
+    assert_orthogonal,
+    assert_trees_close,
+    gaussian,
+    orthogonal,
+    quick_jit,
+    svd_polar,
+    train,
+    wide,
+)
+from tests.test_contract import assert_fit_for_accelerators
+from tests.test_stiefel import METHODS, tangent
+
+OPTIMIZERS = {
+    "sgd": lambda rate, **mask: oj.optim.sgd(rate, momentum=0.8, nesterov=True, **mask),
+    "adam": oj.optim.adam,
+    "muon": lambda rate, **mask: oj.optim.muon(rate, momentum=0.5, **mask),
+    "landing": lambda rate, **mask: oj.optim.landing(rate, momentum=0.5, **mask),
+    "constrain": lambda rate, **mask: oj.optim.constrain(optax.sgd(rate, 0.8), **mask),
+}
+every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+
+
+def stepper(optimizer):
+    """A function from parameters and gradients to the next parameters and the state."""
+
+    def step(params, gradient):
+        updates, state = optimizer.update(gradient, optimizer.init(params), params)
+        return optax.apply_updates(params, updates), state
+
+    return quick_jit(step)
+
+
+@every_optimizer
+def test_known_optima_are_reached(name, rng, default_promotion):
+    # Three problems on 13×3 frames, as one complex batch. The first two stay real.
+    correlation = np.corrcoef(load_wine().data, rowvar=False) / 5
+    targets = np.stack([np.zeros((13, 3)), *(gaussian(rng, (13, 3), t) / 4 for t in "fF")])
+    hermitian = np.complex64([correlation, 0 * correlation, 0 * correlation])
+
+    def loss(x):
+        return -jnp.sum(x.conj() * (hermitian @ x + np.complex64(targets))).real
+
+    schedule = optax.cosine_decay_schedule(0.2, 600)
+    start = np.complex64(orthogonal(rng, (3, 13, 3)))
+    x = wide(train(OPTIMIZERS[name](schedule), loss, start, 600)[0])
+    leading = np.linalg.eigh(correlation)[1][:, -3:]
+    assert_close(x[0] @ H(x[0]), leading @ leading.T, 1e-3)
+    assert_close(x[1:], svd_polar(targets[1:]), 1e-3)
+
+
+def test_the_leading_eigenvalues_are_found_and_kept(rng):
+    weights = np.float32([[4], [3], [2], [1]])
+    start = np.float32(orthogonal(rng, (4, 2)))
+    x, _ = train(oj.optim.sgd(0.05), lambda x: -jnp.sum(weights * x * x), start, 10_000)
+    assert_orthogonal(x)
+    assert_close(np.sum(weights * wide(x) ** 2), 7, 64 * EPS)
+
+
+def test_no_path_changes_the_determinant():
+    def loss(x):
+        return jnp.sum((x - np.float32([[1, 0], [0, -1]])) ** 2)
+
+    assert_close(loss(train(oj.optim.sgd(0.1), loss, jnp.eye(2), 100)[0]), 4, 64 * EPS)
+
+
+@pytest.mark.parametrize("retraction", METHODS)
+def test_weights_never_drift(retraction, rng):
+    optimizer = oj.optim.sgd(1.0, retraction=retraction)
+
+    @quick_jit
+    def walk(x, noise, steps):
+        def step(i, x):
+            return x + optimizer.update(noise[i % len(noise)], optimizer.init(x), x)[0]
+
+        return jax.lax.fori_loop(0, steps, step, x)
+
+    x, noise = np.float32(orthogonal(rng, (5, 2))), np.float32(gaussian(rng, (997, 5, 2)))
+    assert_orthogonal(walk(x, 0.01 * noise, 100_000))
+    assert_orthogonal(walk(x, 1e5 * noise, 1))
+    for start in (noise[1], 0 * x, 0 * x + 1):
+        assert_orthogonal(walk(start, 0.01 * noise, 1))
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (5, 2)])
+def test_adam_follows_its_definition(shape, rng):
+    optimizer = oj.optim.adam(0.1, b1=0.5, b2=0.75)
+    update = quick_jit(optimizer.update)
+    x, mu, nu = np.float32(orthogonal(rng, shape)), np.zeros(shape), 0
+    state = optimizer.init(x)
+    for count, g in enumerate(np.float32(gaussian(rng, (3, *shape))), 1):
+        step, state = update(g, state, x)
+        mu, g = tangent(wide(x), mu), tangent(wide(x), g)
+        mu, nu = (mu + g) / 2, 0.75 * nu + 0.25 * np.mean(g * g)
+        direction = mu / (1 - 0.5**count) / np.sqrt(nu / (1 - 0.75**count))
+        assert_close(x + step, svd_polar(x - 0.1 * direction), 16 * EPS)
+        x = np.asarray(x + step)
+    assert_trees_close(tuple(state), (3, mu, nu), 16 * EPS)
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (3, 2), (5, 2)])
+def test_muon_takes_the_steepest_step_in_the_spectral_norm(shape, rng):
+    x, g = orthogonal(rng, shape), gaussian(rng, shape)
+    y = wide(stepper(oj.optim.muon(0.5))(np.float32(x), np.float32(g))[0])
+    # y is the polar factor of x + step, so x + step = y·S with (xᵀy)·S + S·(yᵀx) = 2I.
+    step = y @ scipy.linalg.solve_continuous_lyapunov(x.T @ y, 2 * np.eye(shape[1])) - x
+    assert_close(np.linalg.norm(step, 2), 0.5, 1e-4)
+
+    # By duality, the best slope is the least nuclear norm among gradients of equal tangent part.
+    def dual(s):
+        s = s.reshape(shape[1], shape[1])
+        return np.linalg.norm(g + x @ (s + s.T), "nuc")
+
+    start = -(x.T @ g).ravel() / 2
+    best = scipy.optimize.minimize(dual, start, method="Nelder-Mead", tol=1e-8).fun
+    assert_close(-np.sum(step * g), 0.5 * best, 1e-3)
+
+
+@pytest.mark.parametrize("momentum", [None, 0.9])
+def test_landing_stays_in_its_region_and_lands(momentum, rng):
+    optimizer = oj.optim.landing(10.0, momentum=momentum)
+    update = quick_jit(optimizer.update)
+    x = np.float32([orthogonal(rng, (6, 3)), 5 * gaussian(rng, (6, 3))])
+    state = optimizer.init(x)
+    for size in [1e3] * 50 + [0] * 400:
+        step, state = update(np.float32(size * gaussian(rng, x.shape)), state, x)
+        x = x + np.asarray(step)
+        assert np.linalg.norm(x.mT @ x - np.eye(3), axis=(1, 2)).max() <= 0.5
+    assert_orthogonal(x)
+
+
+@every_optimizer
+def test_bad_and_zero_gradients_in_half_precision(name, rng):
+    x, g = np.float16(orthogonal(rng, (4, 5, 2))), np.float16(gaussian(rng, (4, 5, 2)))
+    g[0, 0, 0], g[1, 1, 1], g[2] = np.nan, np.inf, 0
+    y, state = stepper(OPTIMIZERS[name](0.01))(x, g)
+    assert y.dtype == np.float16
+    assert np.isnan(y[:2]).all()
+    assert_close(y[2], x[2], np.finfo(np.float16).eps)
+    assert_orthogonal(y[2:])
+    for moment in (leaf for leaf in jax.tree.leaves(state) if leaf.ndim):
+        assert moment.dtype == np.float32 and np.isfinite(moment[2:]).all()
+
+
+@every_optimizer
+def test_a_step_lowers_for_accelerators_and_stays_thin(name):
+    x = jax.ShapeDtypeStruct((30000, 50), "float32")
+    traced = stepper(OPTIMIZERS[name](0.01)).trace(x, x)
+    assert_fit_for_accelerators(traced)
+    assert "30000x30000" not in traced.lower().as_text()
