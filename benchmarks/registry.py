@@ -3,9 +3,13 @@
 from types import ModuleType
 
 from benchmarks.cell import FLOOR, OURS, Cell
-from benchmarks.problems import kernels
+from benchmarks.problems import kernels, optimizers, structure
 
-SUITES: dict[str, ModuleType] = {"kernels": kernels, "frames": kernels}
+SUITES: dict[str, ModuleType] = {
+    **dict.fromkeys(("kernels", "frames"), kernels),
+    **dict.fromkeys(("optimizers", "retractions", "training"), optimizers),
+    **dict.fromkeys(("factorizations", "so3", "structure"), structure),
+}
 
 # Named, not imported: each runs in a process of its own, perhaps under another interpreter.
 CONTENDERS = {
@@ -17,6 +21,9 @@ CONTENDERS = {
     "scipy": "scipy_peers",
     "torch": "torch_peers",
     "roma": "torch_peers",
+    "geoopt euclidean": "torch_optimizers",
+    "geoopt canonical": "torch_optimizers",
+    "pogo": "torch_optimizers",
 }
 
 

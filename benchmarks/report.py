@@ -16,6 +16,13 @@ _GROUPS: list[tuple[str, str, tuple[str, ...], tuple[int, ...]]] = [
     ("n=8 to 64: haar, expm, cayley, polar near", "kernels", _MAIN, (8, 16, 32, 64)),
     ("n=256 and 1024: the same four", "kernels", _MAIN, (256, 1024)),
     ("the whole kernel grid", "kernels", (), ()),
+    ("one Adam step", "optimizers", ("adam",), ()),
+    ("qr, eigh, svd at n=3 and 4", "factorizations", (), (3, 4)),
+    ("qr, eigh, svd from n=8, against JAX", "factorizations", (), (8, 16, 32, 64, 256, 1024)),
+    ("so3 conversions", "so3", (), ()),
+    ("procrustes", "structure", ("procrustes",), ()),
+    ("logm", "structure", ("logm",), ()),
+    ("householder.product with its gradient", "structure", ("householder gradient",), ()),
 ]
 
 
@@ -38,6 +45,8 @@ def describe(found: dict[str, Any]) -> str:
     if "seconds" not in found:
         return str(found["fault"])
     note = found.get("fault") or (f"{found['error']:.0e}" if "error" in found else "")
+    if "steps" in found:
+        note += f"; {found['steps']} steps at {found['rate']:g}"
     return f"{1e3 * found['seconds']:.1f}" + (f" ({note})" if note else "")
 
 
@@ -90,7 +99,7 @@ def details(results: list[Result]) -> str:
 
 def plot(results: list[Result], path: Path) -> None:
     """The ratio against n, one panel a suite."""
-    suites = list(dict.fromkeys(r.cell.suite for r in results))
+    suites = list(dict.fromkeys(r.cell.suite for r in results if r.ratio)) or ["no peers"]
     figure = Figure(figsize=(8, 3.6 * len(suites)), layout="constrained")
     for suite, axes in zip(suites, figure.subplots(len(suites), squeeze=False).flat, strict=True):
         chosen = [r for r in results if r.cell.suite == suite and r.ratio]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jaxlie
 import numpy as np
 from jax import Array
+from jax.scipy.spatial.transform import Rotation
 
 from benchmarks.cell import Prepared
 from benchmarks.contenders.compiled import compile_operation
@@ -23,17 +24,46 @@ def _polar(m: Array) -> Array:
     return u @ vh
 
 
+def _procrustes(a: Array, b: Array) -> Array:
+    u, _, vh = jnp.linalg.svd(a.mT @ b)
+    return u.at[..., -1].multiply(jnp.linalg.det(u @ vh)[..., None]) @ vh
+
+
+def _conversions(read: dict[str, Any], write: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+    return {
+        f"{a}_to_{b}": lambda x, a=a, b=b: write[b](read[a](x))
+        for a in read
+        for b in write
+        if a != b
+    }
+
+
+_FORMS = ("rotvec", "quat", "matrix")
+_SO3 = jaxlie.SO3
+
 ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
     "jax": {
         "haar": lambda key, shape: jax.random.orthogonal(key, shape[1], shape[:1], m=shape[2]),
         "expm": jax.scipy.linalg.expm,
         "cayley": _cayley,
         "polar": _polar,
+        "qr": jnp.linalg.qr,
+        "eigh": jnp.linalg.eigh,
+        "svd": lambda m: jnp.linalg.svd(m, full_matrices=False),
+        "procrustes": _procrustes,
+        **_conversions(
+            {form: getattr(Rotation, f"from_{form}") for form in _FORMS},
+            {form: getattr(Rotation, f"as_{form}") for form in _FORMS},
+        ),
     },
     "jax qdwh": {"polar": jax.vmap(lambda m: jax.scipy.linalg.polar(m)[0])},
     "jaxlie": {
         "haar": lambda key, shape: jaxlie.SO3.sample_uniform(key, shape[:1]).as_matrix(),
         "expm": lambda a: jaxlie.SO3.exp(a[:, [2, 0, 1], [1, 2, 0]]).as_matrix(),
+        **_conversions(
+            {"rotvec": _SO3.exp, "quat": _SO3.from_quaternion_xyzw, "matrix": _SO3.from_matrix},
+            {"rotvec": _SO3.log, "quat": _SO3.as_quaternion_xyzw, "matrix": _SO3.as_matrix},
+        ),
     },
 }
 

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 import scipy.stats
 
 from benchmarks.cell import Prepared
 
 ROUTINES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "haar": lambda like: scipy.stats.ortho_group.rvs(like.shape[-1], size=len(like)),
+    "logm": lambda q: scipy.linalg.logm(q).real,
 }
 
 

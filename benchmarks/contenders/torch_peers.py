@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.cell import GRADIENT, Prepared
+from benchmarks.problems.structure import CONVERSIONS
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
@@ -29,11 +30,25 @@ def _polar(m: Tensor) -> Tensor:
 
 
 ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
-    "torch": {"haar": _haar, "expm": torch.matrix_exp, "cayley": _cayley, "polar": _polar},
+    "torch": {
+        "haar": _haar,
+        "expm": torch.matrix_exp,
+        "cayley": _cayley,
+        "polar": _polar,
+        "qr": torch.linalg.qr,
+        "eigh": torch.linalg.eigh,
+        "svd": lambda m: torch.linalg.svd(m, full_matrices=False),
+        "householder": lambda v: torch.linalg.householder_product(v.mT, 2 / (v * v).sum(-1)),
+    },
     "roma": {
         "haar": lambda like: roma.random_rotmat(len(like), device=DEVICE),
         "expm": lambda a: roma.rotvec_to_rotmat(a[:, [2, 0, 1], [1, 2, 0]]),
         "polar": roma.procrustes,
+        "procrustes": lambda a, b: roma.special_procrustes(a.mT @ b),
+        **{
+            name: getattr(roma, name.replace("quat", "unitquat").replace("matrix", "rotmat"))
+            for name in CONVERSIONS
+        },
     },
 }
 
