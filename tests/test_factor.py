@@ -77,7 +77,7 @@ def test_eigh_matches_lapack_in_float64(n, dtype, rng, x64):
 
 @pytest.mark.parametrize(
     ("n", "k", "dtype"),
-    [(3, 3, "float32"), (5, 9, "complex64"), (64, 64, "float32"), (70, 65, "float32")],
+    [(3, 3, "float32"), (5, 9, "complex64"), (16, 16, "float32"), (70, 17, "float32")],
 )
 def test_svd_matches_lapack_in_float64(n, k, dtype, rng):
     m, allowed = at_all_scales(rng, n, k, dtype)

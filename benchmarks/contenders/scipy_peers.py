@@ -1,5 +1,6 @@
 """SciPy, which always runs on the CPU."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -7,6 +8,9 @@ import scipy.linalg
 import scipy.stats
 
 from benchmarks.cell import Prepared
+
+# SciPy says this of every float32 matrix; the benchmark checks the error itself.
+warnings.filterwarnings("ignore", "logm result may be inaccurate")
 
 ROUTINES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "haar": lambda like: scipy.stats.ortho_group.rvs(like.shape[-1], size=len(like)),

@@ -5,7 +5,7 @@ from typing import Any
 
 import geoopt
 import numpy as np
-import pogo
+import pogo.base
 import torch
 
 from benchmarks.cell import Prepared

@@ -76,7 +76,7 @@ def best_rate(run: Callable[[float, int], np.ndarray]) -> tuple[float, int]:
     best, fewest = None, MOST_STEPS
     for rate in reversed(RATES):
         with np.errstate(all="ignore"):
-            done = np.flatnonzero(solved(run(rate, fewest)))
+            done = np.flatnonzero(solved(run(rate, fewest)[:fewest]))
         if done.size:
             best, fewest = rate, int(done[0]) + 1
     if best is None:

@@ -8,8 +8,8 @@ from orthojax._core.batch import nan_unless
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, rescaled, times
 from orthojax._core.matrix import epsilon, phase
 
-# Below tan² = 0.01, eight terms give arctan(t)/t to float64's precision.
-_ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(8)]
+# Up to t = tan(π/16), eleven terms give arctan(t)/t to float64's precision.
+_ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(11)]
 
 
 def unit(v: Vector) -> Vector:
@@ -35,12 +35,14 @@ def multiply(p: Vector, q: Vector) -> Vector:
 
 def to_rotvec(q: Vector) -> Vector:
     """The rotation vector, no longer than π, of a quaternion with entries of order 1."""
-    square, w = dot(q[:3], q[:3]), jnp.abs(q[3])
-    small = square < 0.01 * w * w
-    inverse, sine = 1 / jnp.where(small, w, 1), jnp.sqrt(jnp.where(small, 1, square))
-    series = inverse * horner(_ARCTANGENT, jnp.where(small, square, 0) * inverse * inverse)
-    ratio = jnp.where(small, series, jnp.arctan2(sine, phase(q[3]) * q[3]) / sine)
-    return times(2 * phase(q[3]) * ratio, q[:3])
+    # Adding the length to w halves the quaternion's angle. Three halvings reach the series, which
+    # unlike `arctan2` needs no case for zero, and vectorizes on CPU.
+    square, sign = dot(q[:3], q[:3]), phase(q[3])
+    w = sign * q[3]
+    for _ in range(3):
+        w += jnp.sqrt(square + w * w)
+    inverse = 1 / w
+    return times(16 * sign * inverse * horner(_ARCTANGENT, square * inverse * inverse), q[:3])
 
 
 def from_matrix(r: Matrix) -> Vector:

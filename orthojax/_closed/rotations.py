@@ -10,6 +10,7 @@ from jax import Array
 
 from orthojax._core.batch import nan_unless
 from orthojax._core.entries import Matrix, Vector, dot, times
+from orthojax._core.matrix import stored
 
 # Below an angle of 1, eight terms give cos(θ/2) and sin(θ/2)/θ to float64's precision. Above it
 # the quotient has no cancellation, nor have its derivatives.
@@ -52,7 +53,7 @@ def rotvec_to_quat(v: Vector) -> Vector:
 
 def rotvec_to_matrix(v: Vector) -> Matrix:
     """The turn by |v| about v."""
-    return quat_to_matrix(rotvec_to_quat(v))
+    return quat_to_matrix(stored(rotvec_to_quat(v)))
 
 
 def hat(v: Vector) -> Matrix:

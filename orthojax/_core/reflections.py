@@ -13,7 +13,7 @@ from orthojax._core import thresholds
 from orthojax._core.batch import normalized, reciprocal, safe_sqrt
 from orthojax._core.inverse import inverse
 from orthojax._core.loops import fold, repeat
-from orthojax._core.matrix import abs2, indices, inner, matmul, phase, scale, stored, total
+from orthojax._core.matrix import abs2, adjoint, indices, inner, matmul, phase, scale, stored, total
 
 
 def reflector(x: Array, j: Array | int) -> Array:
@@ -41,7 +41,7 @@ def triangularize(
         pivot = stored(normalized(jnp.where(column >= j, pivot, 0))[0])
         v = stored(choose(pivot, j))
         square = total(abs2(v), (-1,))
-        along = scale(total(x * v.conj(), (-1,)), 2 * reciprocal(square, square != 0))
+        along = scale(matmul(x, adjoint(v)), 2 * reciprocal(square, square != 0))
         return lax.dynamic_update_slice_in_dim(rows, v, j, m.ndim - 2), x - stored(along) * v
 
     count = min(m.shape[-2:])
@@ -49,18 +49,39 @@ def triangularize(
     return rows, jnp.where(row >= column, r, 0)
 
 
-def reflect(rows: Array, x: Array) -> Array:
-    """H(v₀)H(v₁)…·x for the rows v, with entries of order 1. A zero row is the identity."""
+def _panels(rows: Array) -> Array:
+    """The matrices Vᴴ of consecutive rows, along a new first axis."""
     *batch, count, n = rows.shape
     width = thresholds.reflection_panel(count, n)
     rows = jnp.pad(rows.conj(), [(0, 0)] * len(batch) + [(0, -count % width), (0, 0)])
-    panels = jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)
+    return jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)
 
-    def apply(vh: Array, x: Array) -> Array:
-        gram = matmul(vh, vh.mT.conj())
-        i, j = indices(gram)
-        halved = jnp.where(gram == 0, 1, 0.5 * gram)
-        t = jnp.where(i == j, halved, jnp.where(i < j, gram, 0))
-        return x - inner(vh, matmul(inverse(t), matmul(vh, x)))
 
-    return fold(apply, x, panels, reverse=True)
+def _coupling(vh: Array) -> Array:
+    """T⁻¹."""
+    gram = matmul(vh, adjoint(vh))
+    i, j = indices(gram)
+    halved = jnp.where(gram == 0, 1, 0.5 * gram)
+    return inverse(jnp.where(i == j, halved, jnp.where(i < j, gram, 0)))
+
+
+def _apply(vh: Array, coupling: Array, x: Array) -> Array:
+    return x - inner(vh, matmul(coupling, matmul(vh, x)))
+
+
+def reflect(rows: Array, x: Array) -> Array:
+    """H(v₀)H(v₁)…·x for the rows v, with entries of order 1. A zero row is the identity."""
+    return fold(lambda vh, x: _apply(vh, _coupling(vh), x), x, _panels(rows), reverse=True)
+
+
+def reflect_staircase(rows: Array, x: Array) -> Array:
+    """`reflect` for a diagonal x, where row j starts with j zeros. Each panel changes a corner."""
+    if rows.shape[-2] < thresholds.STAIRCASE:
+        return reflect(rows, x)
+    panels = _panels(rows)
+    couplings = _coupling(panels)
+    for i in reversed(range(len(panels))):
+        s = i * panels.shape[-2]
+        corner = stored(_apply(panels[i][..., s:], couplings[i], x[..., s:, s:]))
+        x = lax.dynamic_update_slice(x, corner, (0,) * (x.ndim - 2) + (s, s))
+    return x

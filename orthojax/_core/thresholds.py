@@ -14,6 +14,9 @@ UNROLLED_REDUCTION = 8
 # Up to here an inverse is unrolled; above, a loop over blocks keeps the program small.
 UNROLLED_INVERSE = 4
 
+# Real samples come from an angle, a quaternion or a pair of them; there is no formula beyond.
+SAMPLED_BY_FORMULA = 4
+
 # Pivoted elimination passes over the whole matrix n times, so LU wins beyond this size.
 PIVOTED_ELIMINATION = 32
 
@@ -24,7 +27,14 @@ JACOBI = 4
 HOUSEHOLDER_QR = 32
 
 # Up to this many columns, a polar factor and an eigendecomposition cost less than LAPACK's SVD.
-SVD_BY_POLAR = 64
+SVD_BY_POLAR = 16
+
+# From this size a CPU's LU and eigenvalue routines do more for an ill-conditioned polar factor, and
+# for its derivative, than as many products. Accelerators stay with products.
+POLAR_BY_LAPACK = 192
+
+# From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
+STAIRCASE = 64
 
 # Before this release, two batched LAPACK calls in one program can deadlock on CPU. There a batched
 # product whose left factor is transposed is also up to ten times slower than a plain one, and

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.batch import nan_unless
+from orthojax._core.entries import choose
 from orthojax._core.inverse import inverse
 from orthojax._core.loops import anywhere, iterate
 from orthojax._core.matrix import (
@@ -87,15 +88,38 @@ def newton(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Array
     gamma = jnp.sqrt(jnp.where(trusted, size, 1))
     result = scale(unit, gamma / 2) + scale(jnp.where(trusted, dual, 0), 0.5 / gamma)
     own = (result, jnp.ones_like(low), _bounds(_measure(result))[1])
-    fallback = newton_schulz(x, gram, low, high)
-    x, low, high = (jnp.where(trusted, *pair) for pair in zip(own, fallback, strict=True))
-    return x, low, high
+    return choose(trusted, own, newton_schulz(x, gram, low, high))
 
 
-def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
+def _lift_by_inverses(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, ...]:
+    """Narrow a wide interval by Newton steps, each of which takes the root of its width.
+
+    The scaling is that of Byers and Xu. A matrix that is too near singular stays as it is.
+    """
+
+    def advance(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _ = state
+        inverted = eliminate(scale(x, 1 / high)).inverse
+        size = jnp.sqrt(squared_norm(inverted))
+        width = jnp.where(count == 0, size, jnp.minimum(size, high / low))
+        trusted = size < 1 / epsilon(x)
+        root = jnp.sqrt(jnp.where(trusted, width, 1))
+        lifted = scale(x, 0.5 * root / high) + scale(adjoint(inverted), 0.5 / root)
+        new = (lifted, jnp.ones_like(low), (root + 1 / root) / 2)
+        return *choose(trusted, new, (x, low, high)), trusted & (new[2] > 2)
+
+    def lift() -> tuple[Array, ...]:
+        state = iterate(lambda state: state[3], advance, (x, low, high, high > 0), _ROUNDS)
+        return state[0], inner(state[0], state[0]), *state[1:3]
+
+    return lax.cond(anywhere(low < 0.01 * high), lift, lambda: (x, gram, low, high))
+
+
+def orthonormalize(x: Array, step: Step = newton_schulz, *, inverses: bool = False) -> Array:
     """The polar factor of nonzero tall matrices with entries of order 1, without derivatives.
 
-    Nearly orthogonal input costs two products. A matrix that is not finite gives NaN.
+    Nearly orthogonal input costs two products. A matrix that is not finite gives NaN. With
+    `inverses`, a CPU may start on square matrices with Newton steps.
     """
     closed = 1 - math.sqrt(epsilon(x))
 
@@ -109,6 +133,8 @@ def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
         low = jnp.where(low > 10 * _LATER_GUESS * high, low, guess)
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
         start = (now.x, now.gram, jnp.minimum(low, closed**2 * high), high)
+        if inverses:
+            start = lax.platform_dependent(*start, cpu=_lift_by_inverses, default=lambda *s: s)
         x, gram, *_ = iterate(lambda s: s[2] < closed * s[3], advance, start, _STEPS_PER_ROUND)
         now = _measure(x, gram)
         # No step lifts an exact zero, so the stragglers get one more rounding error.

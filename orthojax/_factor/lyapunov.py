@@ -1,11 +1,12 @@
 """The equation HΩ + ΩH = C for Hermitian H and skew C, behind the polar factor's derivative."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._closed import polar as closed
 from orthojax._core import thresholds
-from orthojax._core.batch import magnitude, power_of_two
 from orthojax._core.entries import join, split
 from orthojax._core.hermitian import diagonalize
 from orthojax._core.inverse import inverse
@@ -18,6 +19,7 @@ from orthojax._core.matrix import (
     inner,
     matmul,
     mean_eigenvalue,
+    sandwich,
     scale,
     skew_part,
     squared_norm,
@@ -57,7 +59,16 @@ def _by_products(h: Array, c: Array) -> Array:
     unit = 1 / mean_eigenvalue(h)
     error = scale(h, unit) - eye_like(h)
     spread = jnp.sqrt(squared_norm(error))
-    return lax.cond(anywhere(spread > _NEAR), _smith, _series, error, scale(c, unit), spread)
+    return lax.cond(anywhere(spread > _NEAR), _far, _series, error, scale(c, unit), spread)
+
+
+def _far(error: Array, c: Array, spread: Array) -> Array:
+    if c.shape[-1] < thresholds.POLAR_BY_LAPACK:
+        return _smith(error, c, spread)
+    return lax.platform_dependent(
+        cpu=lambda: _by_eigenvectors(error + eye_like(c), c),
+        default=lambda: _smith(error, c, spread),
+    )
 
 
 def _series(error: Array, c: Array, spread: Array) -> Array:
@@ -74,24 +85,23 @@ def _series(error: Array, c: Array, spread: Array) -> Array:
 def _smith(error: Array, c: Array, spread: Array) -> Array:
     """Smith's method: Ω = Σ Kʲ·Ω₀·Kʲ for K = (H − p)(H + p)⁻¹, doubling the terms each step."""
     identity = eye_like(c)
-    # About the geometric mean of the extreme eigenvalues, both near I and for a Gaussian matrix.
-    shift = lax.rsqrt(1 + spread * spread)
+    # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
+    # batch.
+    shift = lax.rsqrt(1 + spread * spread * math.prod(c.shape[:-2]) ** 0.25)
     resolvent = inverse(error + scale(identity, 1 + shift))
-    first = scale(skew_part(matmul(matmul(resolvent, c), resolvent)), 2 * shift)
-    # Squares of tiny or huge cotangents must not vanish or overflow in the stopping test.
-    unit = power_of_two(magnitude(first))
+    first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
 
-    def double(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        omega, power, active = state
-        term = skew_part(matmul(matmul(power, omega), power))
-        omega, power = omega + term, matmul(power, power)
-        size = squared_norm(power)
-        moving = squared_norm(scale(term, unit)) > epsilon(c) ** 2 * squared_norm(
-            scale(omega, unit)
-        )
+    def double(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        omega, power, size, active = state
+        omega, power = omega + skew_part(sandwich(power, omega)), matmul(power, power)
+        # What is left of the sum goes with products of two eigenvalues of the power. A real skew
+        # matrix has no diagonal, so only distinct pairs count, and a singular H converges too.
+        new_size = squared_norm(power)
+        left = new_size if jnp.iscomplexobj(c) else (size * size - new_size) / 2
         # Rounding can push an eigenvalue of K past −1 if H is singular; stop before it grows.
-        active &= moving & (size > epsilon(c)) & (size < 2 * c.shape[-1])
-        return omega, scale(power, active), active
+        active &= (left > 4 * epsilon(c)) & (new_size < 2 * c.shape[-1])
+        return omega, scale(power, active), new_size, active
 
-    start = (first, identity - scale(resolvent, 2 * shift), jnp.isfinite(spread))
-    return iterate(lambda state: state[2], double, start, jnp.finfo(c.dtype).nmant + 4)[0]
+    power = identity - scale(resolvent, 2 * shift)
+    start = (first, power, squared_norm(power), jnp.isfinite(spread))
+    return iterate(lambda state: state[3], double, start, jnp.finfo(c.dtype).nmant + 4)[0]

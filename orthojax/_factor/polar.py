@@ -121,7 +121,8 @@ def _tall_factor(m: Array, special: bool, method: str) -> Array:
         u, _, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
         q = polish(matmul(u, vh)) * guard
     elif method != "auto" or not thresholds.has_closed_form(m.shape, m.dtype):
-        q = iteration.orthonormalize(x, _STEPS[method])
+        large = m.shape[-2] == m.shape[-1] >= thresholds.POLAR_BY_LAPACK
+        q = iteration.orthonormalize(x, _STEPS[method], inverses=large and method == "auto")
     elif m.shape[-1] == 2:
         return join(closed.polar_2x2(split(x), special)) * guard
     else:

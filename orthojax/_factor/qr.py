@@ -21,7 +21,7 @@ from orthojax._core.matrix import (
     phase,
     scale,
 )
-from orthojax._core.reflections import reflect, triangularize
+from orthojax._core.reflections import reflect_staircase, triangularize
 from orthojax._factor.gram_schmidt import q_derivative
 
 
@@ -66,7 +66,7 @@ def _qr(m: Array, *, mode: str) -> QR:
 def _by_reflections(m: Array, width: int) -> tuple[Array, Array]:
     rows, r = triangularize(m)
     zeros = jnp.zeros_like(m, shape=(*m.shape[:-1], width))
-    return reflect(rows, zeros + eye_like(zeros)), r.mT[..., :width, :]
+    return reflect_staircase(rows, zeros + eye_like(zeros)), r.mT[..., :width, :]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

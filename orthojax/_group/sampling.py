@@ -12,13 +12,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Inexact
 
+from orthojax._closed import quaternions
 from orthojax._closed.rotations import plane_rotation, quat_to_matrix
 from orthojax._core import arguments, thresholds
 from orthojax._core.entries import dot, join, times
 from orthojax._core.kernel import working_dtype
 from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, stored, total
 from orthojax._core.random import gaussian, positions
-from orthojax._core.reflections import reflect
+from orthojax._core.reflections import reflect_staircase
 from orthojax._core.sharding import create_sharded
 
 
@@ -103,7 +104,7 @@ def _haar(
     def sample(seed: Array) -> Array:
         if not math.prod(shape):
             return jnp.zeros(shape, dtype)
-        if thresholds.has_closed_form((max(n, k),) * 2, dtype):
+        if 2 <= max(n, k) <= thresholds.SAMPLED_BY_FORMULA and dtype.kind != "c":
             q = _by_formula(seed, batch, max(n, k), working, special)[..., :n, :k]
         else:
             q = _by_reflections(_staircase(seed, batch, max(n, k), min(n, k), working), special)
@@ -116,13 +117,19 @@ def _haar(
 def _by_formula(
     seed: Array, batch: tuple[int, ...], n: int, dtype: jnp.dtype, special: bool
 ) -> Array:
-    """A Gaussian direction is uniform on the circle, or among unit quaternions."""
-    entry = positions((2 * n - 1, *(1,) * len(batch)))
+    """A Gaussian direction is uniform on the circle, or among unit quaternions. Two such, p and q,
+    give the uniform rotation x ↦ p·x·q of four dimensions."""
+    entry = positions((2 ** (n - 1) + 1, *(1,) * len(batch)))
     *direction, coin = stored(gaussian(seed, positions((1, *batch)), entry, dtype))
     if n == 2:
         rotation = plane_rotation(*times(lax.rsqrt(dot(direction, direction)), direction))
-    else:
+    elif n == 3:
         rotation = quat_to_matrix(direction)
+    else:
+        (x, y, z, w), q = direction[:4], direction[4:]
+        q = stored(times(lax.rsqrt(dot(q, q) * dot(direction[:4], direction[:4])), q))
+        times_axes = [[w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], [x, y, z, w]]
+        rotation = [quaternions.multiply(row, q) for row in times_axes]
     return join(rotation if special else [times(phase(coin), rotation[0]), *rotation[1:]])
 
 
@@ -146,4 +153,4 @@ def _by_reflections(x: Array, special: bool) -> Array:
         # The determinant is the product of the signs; the last one cancels the others.
         others = phase(signs[..., :-1].prod(-1, keepdims=True))
         signs = jnp.where(row.mT == k - 1, others.conj(), signs)
-    return reflect(jnp.where(row == column, x + step, x), eye_like(x.mT) * -signs)
+    return reflect_staircase(jnp.where(row == column, x + step, x), eye_like(x.mT) * -signs)
