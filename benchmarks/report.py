@@ -55,7 +55,8 @@ def label(cell: Cell) -> str:
     return f"{cell.operation} | {'×'.join(map(str, cell.shape))}"
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    """A table."""
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
@@ -74,7 +75,7 @@ def summary(results: list[Result]) -> str:
         if ratios:
             mean = statistics.geometric_mean(ratios)
             rows.append([title, str(len(ratios)), f"{mean:.1f}×", f"{min(ratios):.2f}×"])
-    return _table(["Cells", "Count", "Geometric mean", "Least"], rows)
+    return markdown(["Cells", "Count", "Geometric mean", "Least"], rows)
 
 
 def details(results: list[Result]) -> str:
@@ -93,7 +94,7 @@ def details(results: list[Result]) -> str:
             ratio = f"**{result.ratio:.2f}×**" if result.ratio else ""
             rows.append([*label(result.cell).split(" | "), ratio, *times, *costs])
         header = ["Operation", "Shape", "Ratio", *names, "Compile, s", "Temporaries / input"]
-        sections.append(f"## {suite.capitalize()}\n\n{_table(header, rows)}")
+        sections.append(f"## {suite.capitalize()}\n\n{markdown(header, rows)}")
     return "\n".join(sections)
 
 

@@ -16,7 +16,10 @@ EPS = float(np.finfo(np.float32).eps)
 
 def quick_jit(function, **options):
     """Compile without LLVM's optimizations, for tests that are not about the last digits."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
+    flags = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
+        flags["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=flags, **options)
 
 
 def eps(dtype):

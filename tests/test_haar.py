@@ -82,7 +82,7 @@ def test_the_laws_reject_qr_without_signs_and_accept_it_with_them(rng):
 
 
 @pytest.mark.parametrize(
-    ("n", "dtype"), [(2, "float32"), (3, "float32"), (5, "float32"), (3, "complex64")]
+    ("n", "dtype"), [*((n, "float32") for n in (2, 3, 4, 5)), (3, "complex64")]
 )
 def test_special_samples_are_uniform_rotations(n, dtype, rng):
     q = wide(oj.haar(KEY, (DRAWS, n, n), dtype, special=True))
@@ -93,8 +93,13 @@ def test_special_samples_are_uniform_rotations(n, dtype, rng):
     assert not failed_laws(q, rng)
 
 
-def test_large_samples_are_orthogonal():
-    assert_orthogonal(oj.haar(KEY, (2, 150, 150)))
+def test_large_samples_are_orthogonal_and_even():
+    q = wide(oj.haar(KEY, (200, 70, 70), special=True))
+    assert_orthogonal(np.float32(q))
+    assert (np.linalg.det(q) > 0).all()
+    # Every entry, whichever panel made it, has mean 0 and mean square 1/n.
+    assert abs(q.mean(0)).max() < 5.5 / np.sqrt(200 * 70)
+    assert_close(70 * (q * q).mean(0), np.ones((70, 70)), 6 * np.sqrt(2 / 200))
 
 
 @pytest.mark.parametrize("batch", [(), (1,), (0,)])

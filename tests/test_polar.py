@@ -54,6 +54,7 @@ def assert_polar_factor(q, m):
     [
         *(("auto", n, n, "float32") for n in (1, 2, 3, 4, 8, 9, 16, 17, 64)),
         ("auto", 3, 3, "float64"),
+        ("auto", 192, 192, "float32"),
         ("auto", 7, 1, "float32"),
         ("auto", 40, 5, "complex64"),
         ("auto", 4, 6, "complex128"),
@@ -124,17 +125,19 @@ def test_gradient_at_the_identity(mode):
     assert_close(gradient, [[0, 0.5, 0], [-0.5, 0, 0], [0, 0, 0]], 2 * EPS)
 
 
-@pytest.mark.parametrize(("n", "k"), [(3, 3), (12, 12), (9, 4)])
+@pytest.mark.parametrize(("n", "k"), [(3, 3), (12, 12), (192, 192), (9, 4)])
 def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, rng):
     gradient = quick_jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
     w = np.float32(gaussian(rng, (n, k)))
     ties = [np.ones(k), np.r_[2, 2, np.ones(k - 2)]]
+    # A real square matrix has a derivative at rank n − 1 too: only sums of two values count.
+    ties += [np.r_[np.linspace(2, 1, k - 1), 1e-5]] * (n == k)
     for values in ties + [np.geomspace(1, 1 / c, k) for c in (1.01, 1.1, 10, 1e3)]:
         m = np.float32(with_spectrum(rng, n, k, values))
         q, h = scipy.linalg.polar(wide(m))
         omega = scipy.linalg.solve_sylvester(h, h, q.T @ w - w.T @ q)
         expected = q @ omega + (w - q @ q.T @ w) @ np.linalg.inv(h)
-        allowed = 24 * EPS * values.max() / values.min() * abs(expected).max()
+        allowed = 24 * EPS * values.max() / values[-2 if n == k else -1] * abs(expected).max()
         for scale in (1, 1e-30, 1e30):
             assert_close(wide(gradient(m * scale, w)) * scale, expected, allowed)
     for singular in hard_cases(rng, n, k, "float32")[7:14]:

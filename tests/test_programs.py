@@ -1,4 +1,4 @@
-"""Whole programs: the manual's code, the demo, and what may hang or hide a NaN."""
+"""Whole programs: the manual's code, and what may hang or hide a NaN."""
 
 import doctest
 import importlib
@@ -10,11 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from tests.helpers import EPS, ROOT, assert_trees_close, gaussian, quick_jit, run_python
-from tests.test_contract import assert_only_scalars_travel, mesh_of
+from tests.helpers import ROOT, quick_jit, run_python
 
 PAGES = [
     page
@@ -37,16 +35,6 @@ def test_docstrings_show_true_results(test, default_promotion):
     test.globs = {"oj": oj, "jax": jax, "jnp": jnp, "optax": optax}
     with np.printoptions(precision=4, suppress=True):
         assert doctest.DocTestRunner().run(test).failed == 0
-
-
-def test_the_demo_reaches_the_optimum(tmp_path):
-    output = run_python(ROOT / "examples/digits_pca.py", "--plot", tmp_path / "plot.png")
-    rows = [line.split() for line in output.splitlines()[2:-1]]
-    assert [row[0] for row in rows] == ["expm", "cayley", "nearest_orthogonal", "optim.adam"]
-    for _, variance, optimum, error, _ in rows:
-        assert abs(float(variance) - float(optimum)) < 1e-3
-        assert float(error) < 32 * EPS
-    assert (tmp_path / "plot.png").stat().st_size > 10_000
 
 
 TWO_LAYERS = """
@@ -79,23 +67,6 @@ def test_vmap_keeps_branches_and_loops_shared(function):
     mapped, batched = (jax.jit(f).lower(m).as_text() for f in (jax.vmap(function), function))
     for operation in ("stablehlo.case", "stablehlo.while", "stablehlo.dot_general"):
         assert mapped.count(operation) == batched.count(operation)
-
-
-@pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
-@pytest.mark.parametrize(
-    ("shape", "axis_type"), [((4, 3, 3), AxisType.Explicit), ((8, 32, 32), AxisType.Auto)]
-)
-def test_gradients_stay_sharded(function, shape, axis_type, rng):
-    m = np.float32(np.eye(shape[-1]) + 0.05 * gaussian(rng, shape))
-    gradient = quick_jit(jax.grad(lambda m: jnp.sum(function(m) * m.mT)))
-    sharding = NamedSharding(mesh_of(axis_type), jax.P("batch"))
-    placed = jax.device_put(m, sharding)
-    with jax.set_mesh(sharding.mesh):
-        compiled = gradient.lower(placed).compile()
-        result = compiled(placed)
-    assert_only_scalars_travel(compiled)
-    assert result.sharding.is_equivalent_to(sharding, 3)
-    assert_trees_close(result, gradient(m), 64 * EPS)
 
 
 def test_a_thin_problem_stays_thin():

@@ -37,7 +37,7 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     Real matrices of opposite determinants give NaN. At distance zero the derivative is finite.
 
     Example:
-        >>> print(oj.distance([[1, 0], [0, 1]], [[0, -1], [1, 0]]).round(3))
+        >>> print(f"{oj.distance([[1, 0], [0, 1]], [[0, -1], [1, 0]]):.3f}")
         1.571
     """
     return _distance(*arguments.matching("distance", squares=True, q0=q0, q1=q1))

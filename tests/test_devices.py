@@ -1,0 +1,94 @@
+"""Gradients and optimizer steps over several devices and processes."""
+
+import json
+import math
+import re
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding
+
+import orthojax as oj
+from tests.helpers import (
+    EPS,
+    ROOT,
+    assert_close,
+    assert_trees_close,
+    gaussian,
+    orthogonal,
+    quick_jit,
+    run_python,
+)
+from tests.test_contract import assert_only_scalars_travel, mesh_of
+from tests.two_processes import sample_and_train
+
+
+def gradient_of(function):
+    return jax.grad(lambda m: jnp.sum(function(m) * m.mT))
+
+
+def adam_step(x):
+    optimizer = oj.optim.adam(0.01)
+    updates, state = optimizer.update(x**3, optimizer.init(x), x)
+    return x + updates, state.mu
+
+
+def run_split(function, x, spec, mode):
+    """Check the values and the sharding against one device, and return the program."""
+    mesh = mesh_of(AxisType.Explicit if mode == "explicit" else AxisType.Auto)
+    sharding, split = NamedSharding(mesh, spec), function
+    if mode == "manual":
+        split = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
+    placed = jax.device_put(x, sharding)
+    with jax.set_mesh(mesh):
+        compiled = quick_jit(split).lower(placed).compile()
+        results = compiled(placed)
+    assert all(y.sharding.is_equivalent_to(sharding, x.ndim) for y in jax.tree.leaves(results))
+    assert_trees_close(results, quick_jit(function)(x), 64 * EPS)
+    return compiled
+
+
+@pytest.mark.parametrize(
+    "function",
+    [*map(gradient_of, (oj.expm, oj.cayley, oj.nearest_orthogonal)), adam_step],
+    ids=["expm", "cayley", "polar", "adam"],
+)
+@pytest.mark.parametrize(
+    ("shape", "mode"), [((4, 3, 3), "explicit"), ((8, 32, 32), "auto"), ((8, 32, 32), "manual")]
+)
+def test_a_split_batch_stays_split(function, shape, mode, rng):
+    m = np.float32(np.eye(shape[-1]) + 0.05 * gaussian(rng, shape))
+    assert_only_scalars_travel(run_split(function, m, jax.P("batch"), mode))
+
+
+@pytest.mark.parametrize(
+    ("method", "mode"),
+    [("adam", "explicit"), ("adam", "auto"), ("cayley", "auto"), ("qr", "explicit")],
+)
+def test_a_frame_split_by_rows_only_sums_small_squares(method, mode, rng):
+    def retract(x):
+        return oj.stiefel.retract(x, x**3, method=method)
+
+    x = np.float32(orthogonal(rng, (256, 3)))
+    text = run_split(adam_step if method == "adam" else retract, x, jax.P("batch"), mode).as_text()
+    assert not re.search(r" (all-gather|all-to-all|collective-permute)\S*\(", text)
+    sums = " ".join(re.findall(r"= (.*) all-reduce\S*\(", text))
+    shapes = [map(int, shape.split(",")) for shape in re.findall(r"\[([\d,]+)\]", sums)]
+    assert max(map(math.prod, shapes)) == 3 * 3
+
+
+def test_two_processes_match_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    with ThreadPoolExecutor() as pool:
+        script = ROOT / "tests/two_processes.py"
+        outputs = list(pool.map(lambda number: run_python(script, 2, number, port), range(2)))
+    expected = np.array(sample_and_train())
+    assert abs(expected[1] - expected[0]).max() > 0.1
+    for output in outputs:
+        assert_close(json.loads(output.splitlines()[-1]), expected, 64 * EPS)

@@ -1,0 +1,79 @@
+"""Each example at a small size, with its result checked. `make examples` runs these."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import EPS, ROOT, bound, run_python
+
+pytestmark = pytest.mark.examples
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Run an example, and return a function from the start of a line to the numbers after it."""
+
+    def example(name, **sizes):
+        options = [f"--{option}={size}" for option, size in sizes.items()]
+        plot = tmp_path / "plot.png"
+        output = run_python(ROOT / f"examples/{name}.py", *options, "--plot", plot, timeout=900)
+        assert plot.stat().st_size > 10_000
+
+        def numbers(start):
+            (line,) = (line for line in output.splitlines() if line.startswith(start))
+            return [float(x) for x in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line[len(start) :])]
+
+        return numbers
+
+    return example
+
+
+def test_the_demo_reaches_the_optimum(run):
+    row = run("digits_pca")
+    for way in ("expm", "cayley", "nearest_orthogonal", "optim.adam"):
+        variance, optimum, error, _ = row(way)
+        assert abs(variance - optimum) < 1e-3 and error < bound(64, "float32")
+
+
+def test_the_orthogonal_rnn_remembers(run):
+    row = run("long_memory", delay=50, steps=500)
+    loss, recalled, error = row("orthogonal")
+    assert loss < row("no memory")[0] / 10 and recalled > 0.95
+    assert error < bound(128, "float32")
+
+
+def test_rotations_lower_the_quantization_error_and_change_nothing_else(run):
+    row = run("quantize_gpt2", layers=4, steps=30, sequences=4)
+    none, haar, learned = row("mean")
+    assert learned < haar < none
+    assert row("Relative change")[0] < 1000 * EPS
+
+
+def test_a_failed_download_is_explained(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    command = [sys.executable, ROOT / "examples/quantize_gpt2.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1
+    assert "Could not download distilbert/distilgpt2" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_the_pictures_are_separated(run):
+    row = run("separate_signals", size=128)
+    assert row("orthojax")[0] < min(0.03, 2 * row("FastICA")[0]) and row("mixed")[0] > 0.2
+
+
+def test_monte_carlo_finds_the_exact_values_and_the_bias(run, monkeypatch):
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    row = run("haar_monte_carlo", samples=400_000)
+    assert row("haar, worst")[-1] < 4.5 and row("unsigned QR, worst")[-1] > 20
+
+
+def test_shapes_are_aligned(run):
+    row = run("align_shapes", sets=500, steps=1000)
+    assert row("procrustes")[0] == pytest.approx(row("scipy")[0], abs=0.002)
+    assert row("nearest_orthogonal")[0] < 2 * row("procrustes")[0]
