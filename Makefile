@@ -7,7 +7,10 @@ TORCH_VENV ?= .venv-torch
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+# Packages are installed without bytecode, which is quicker if the first import may write it.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test examples lint docs bench sweep gpu gpu-programs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_pca.py
@@ -15,21 +18,43 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
+examples: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m examples $(ARGS)
+
 lint: $(VENV)/.test
 	$(BIN)/python -m pip install -q ruff mypy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.examples $(TORCH_VENV)/.ready
-	$(BIN)/python -m pip install -q jaxlie
+docs: $(VENV)/.docs
+	$(BIN)/python -m mkdocs build --strict
+
+bench: $(VENV)/.peers $(TORCH_VENV)/.ready
 	$(BIN)/python -m benchmarks --torch-python $(TORCH_VENV)/bin/python $(ARGS)
+
+sweep: $(VENV)/.peers
+	$(BIN)/python -m benchmarks.sweep $(ARGS)
+
+gpu: $(VENV)/.test
+	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
+	$(MAKE) test bench
+
+# Without a GPU the plugin warns at each start, so it stays out of the environment itself.
+gpu-programs: $(VENV)/.peers
+	$(BIN)/python -m pip install -q --upgrade --target $(VENV)/plugin \
+		jax-cuda13-plugin==$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+	PYTHONPATH=$(VENV)/plugin $(BIN)/python -m benchmarks.gpu_programs $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.examples $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[$*$(GPU)]"
+	touch $@
+
+$(VENV)/.peers: $(VENV)/.examples
+	$(BIN)/python -m pip install -q jaxlie
 	touch $@
 
 $(TORCH_VENV)/.ready: benchmarks/torch-requirements.txt

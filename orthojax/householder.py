@@ -19,7 +19,7 @@ def vector(x: Operand, /) -> Inexact[Array, "*batch n"]:
 
     The sign of zero is 1, and that of a complex number its phase. A zero `x` gives zero.
 
-    Example:
+    Examples:
         >>> v = oj.householder.vector([3, 4])
         >>> print(oj.householder.apply(v[None], [[3], [4]]).T.round(3) + 0)
         [[-5.  0.]]
@@ -32,7 +32,7 @@ def product(v: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     The rows may have any length and number.
 
-    Example:
+    Examples:
         >>> print(oj.householder.product([[1, -2]]).round(3))
         [[ 0.6  0.8]
          [ 0.8 -0.6]]
@@ -45,7 +45,7 @@ def apply(v: Operand, x: Operand, /, *, adjoint: bool = False) -> Inexact[Array,
 
     With `adjoint`, multiply by the inverse of the product instead.
 
-    Example:
+    Examples:
         >>> print(oj.householder.apply([[1, -2]], [[5], [0]]).T.round(3))
         [[3. 4.]]
     """
@@ -66,7 +66,7 @@ def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
     Each row is a unit vector, or zero where no reflection is needed. It jumps there, as at the
     identity, so the derivative has no meaning at such a `q`.
 
-    Example:
+    Examples:
         >>> print(oj.householder.decompose([[0, 1], [1, 0]]).round(3) + 0)
         [[-0.707  0.707]
          [ 0.     0.   ]]

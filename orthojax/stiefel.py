@@ -19,7 +19,7 @@ def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
     Applied to a gradient, it gives the Riemannian gradient in the Euclidean metric.
 
-    Example:
+    Examples:
         >>> print(oj.stiefel.project_tangent([[1], [0]], [[3], [4]]).T)
         [[0. 4.]]
     """
@@ -42,7 +42,7 @@ def retract(
             and skew `a`, `v = x @ a` gives `x @ expm(a)` and `x @ cayley(a)`. With `x` fixed,
             `"exp"` parametrizes the whole component of `x`, and `"cayley"` almost all of it.
 
-    Example:
+    Examples:
         >>> print(oj.stiefel.retract([[1], [0]], [[0], [0.75]]).T.round(3))
         [[0.8 0.6]]
     """

@@ -29,7 +29,7 @@ def _procrustes(a: Array, b: Array) -> Array:
     return u.at[..., -1].multiply(jnp.linalg.det(u @ vh)[..., None]) @ vh
 
 
-def _conversions(read: dict[str, Any], write: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+def _conversions(read: dict[str, Any], write: dict[str, Any]) -> dict[str, Any]:
     return {
         f"{a}_to_{b}": lambda x, a=a, b=b: write[b](read[a](x))
         for a in read

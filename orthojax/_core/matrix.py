@@ -51,7 +51,7 @@ def adjoint(a: Array) -> Array:
 def inner(a: Array, b: Array) -> Array:
     """The product aᴴ @ b."""
     left = adjoint(a)
-    unrolled = thresholds.unrolls_product(*left.shape[-2:], b.shape[-1])
+    unrolled = thresholds.unrolls_product(a.shape[-1], a.shape[-2], b.shape[-1])
     if thresholds.OLD_CPU_RUNTIME and not unrolled:
         left = lax.platform_dependent(left, cpu=stored, default=lambda x: x)
     return matmul(left, b)

@@ -109,7 +109,8 @@ def _lift_by_inverses(x: Array, gram: Array, low: Array, high: Array) -> tuple[A
         return *choose(trusted, new, (x, low, high)), trusted & (new[2] > 2)
 
     def lift() -> tuple[Array, ...]:
-        state = iterate(lambda state: state[3], advance, (x, low, high, high > 0), _ROUNDS)
+        start: tuple[Array, ...] = (x, low, high, high > 0)
+        state = iterate(lambda state: state[3], advance, start, _ROUNDS)
         return state[0], inner(state[0], state[0]), *state[1:3]
 
     return lax.cond(anywhere(low < 0.01 * high), lift, lambda: (x, gram, low, high))
@@ -132,7 +133,7 @@ def orthonormalize(x: Array, step: Step = newton_schulz, *, inverses: bool = Fal
         guess = jnp.where(count == 0, _first_guess(now), _LATER_GUESS * high)
         low = jnp.where(low > 10 * _LATER_GUESS * high, low, guess)
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
-        start = (now.x, now.gram, jnp.minimum(low, closed**2 * high), high)
+        start: tuple[Array, ...] = (now.x, now.gram, jnp.minimum(low, closed**2 * high), high)
         if inverses:
             start = lax.platform_dependent(*start, cpu=_lift_by_inverses, default=lambda *s: s)
         x, gram, *_ = iterate(lambda s: s[2] < closed * s[3], advance, start, _STEPS_PER_ROUND)

@@ -31,7 +31,7 @@ def lstsq(
         b: Matrices of shape `(..., n, m)`.
         rtol: As in `pinv`.
 
-    Example:
+    Examples:
         >>> print(oj.lstsq([[1, 0], [1, 1], [1, 2]], [[1], [2], [4]]).T.round(3))
         [[0.833 1.5  ]]
     """
@@ -51,7 +51,7 @@ def pinv(a: Operand, /, *, rtol: Operand | None = None) -> Inexact[Array, "*batc
         rtol: Singular values under `rtol` times the largest count as zero. The default is the
             tolerance of `is_orthogonal`.
 
-    Example:
+    Examples:
         >>> print(oj.pinv([[1, 1], [1, 1]]).round(3))
         [[0.25 0.25]
          [0.25 0.25]]

@@ -103,5 +103,5 @@ def _smith(error: Array, c: Array, spread: Array) -> Array:
         return omega, scale(power, active), new_size, active
 
     power = identity - scale(resolvent, 2 * shift)
-    start = (first, power, squared_norm(power), jnp.isfinite(spread))
+    start: tuple[Array, ...] = (first, power, squared_norm(power), jnp.isfinite(spread))
     return iterate(lambda state: state[3], double, start, jnp.finfo(c.dtype).nmant + 4)[0]

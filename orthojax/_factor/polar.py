@@ -67,7 +67,7 @@ def nearest_orthogonal(
             `"newton"` (scaled), `"newton_schulz"` (products only) and `"babylonian"`. All give
             the same result and derivative up to rounding.
 
-    Example:
+    Examples:
         >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
         [[ 0.8 -0.6]
          [ 0.6  0.8]]
@@ -86,7 +86,7 @@ def polar(m: Operand, /, *, side: Literal["right", "left"] = "right") -> Polar:
 
     `q` is `nearest_orthogonal(m)`, and `s` is Hermitian and positive semidefinite.
 
-    Example:
+    Examples:
         >>> q, s = oj.polar([[3, 1], [7, 5]])
         >>> print(s.round(3))
         [[6.6 3.8]

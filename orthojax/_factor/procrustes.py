@@ -24,7 +24,7 @@ def procrustes(
         weights: Real numbers of shape `(..., m)`; equal if `None`.
         special: Allow only rotations. Real points only.
 
-    Example:
+    Examples:
         >>> print(oj.procrustes([[1, 0], [0, 2]], [[3, 4], [-8, 6]]).round(3))
         [[ 0.6  0.8]
          [-0.8  0.6]]

@@ -42,7 +42,7 @@ def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR
         m: Matrices of shape `(..., n, k)`.
         mode: `"reduced"` gives `q` min(n, k) columns, and `"complete"` all n.
 
-    Example:
+    Examples:
         >>> print(oj.qr([[3, 0], [4, 5]]).r.round(3))
         [[5. 4.]
          [0. 3.]]

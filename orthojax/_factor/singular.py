@@ -45,7 +45,7 @@ def svd(m: Operand, /) -> SVD:
     shorter side (the right, if square) is real and positive. Where singular values tie or vanish,
     derivatives are finite, and right for `s.sum()` and `u @ vh`.
 
-    Example:
+    Examples:
         >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))
         [6.708 2.236]
     """

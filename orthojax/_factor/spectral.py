@@ -28,7 +28,7 @@ def eigh(s: Operand, /) -> Eigh:
     The largest entry of each eigenvector is real and positive. Where eigenvalues tie, their
     derivatives are finite, and those of the vectors leave out the turn within the eigenspace.
 
-    Example:
+    Examples:
         >>> values, vectors = oj.eigh([[2, 1], [1, 2]])
         >>> print(values.round(3), vectors[:, 0].round(3))
         [1. 3.] [ 0.707 -0.707]

@@ -40,7 +40,7 @@ def canonical_form(q: Operand, /) -> CanonicalForm:
     even n with determinant −1 it ends with `diag(1, −1)`. Derivatives exist where the eigenvalues
     of `q` are distinct, and are finite elsewhere.
 
-    Example:
+    Examples:
         >>> blocks = oj.canonical_form([[0, 0, 1], [1, 0, 0], [0, 1, 0]]).blocks
         >>> print(blocks.round(3) + 0)  # a third of a turn
         [[-0.5   -0.866  0.   ]
@@ -73,7 +73,7 @@ def _canonical_form(q: Array) -> CanonicalForm:
 
 
 @jax.custom_jvp
-def _spectrum(q: Array) -> tuple[Array, Array, Array]:
+def _spectrum(q: Array) -> tuple[Array, ...]:
     """The eigenpairs of q, and how many directions lie in planes.
 
     First come the planes by falling angle, then the axes of 1 and of −1, then the conjugates.

@@ -40,7 +40,7 @@ def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     It agrees with `expm` to second order, but never reaches a half turn. The result is orthogonal
     at every norm up to 1/eps; past that it may be NaN.
 
-    Example:
+    Examples:
         >>> print(oj.cayley(oj.hat([1.0])).round(3))
         [[ 0.6 -0.8]
          [ 0.8  0.6]]
@@ -53,7 +53,7 @@ def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     It is NaN where `q` has the eigenvalue −1 up to rounding: at half turns and real mirrors.
 
-    Example:
+    Examples:
         >>> print(oj.vee(oj.inverse_cayley([[0, -1], [1, 0]])))  # a quarter turn
         [2.]
     """

@@ -20,7 +20,7 @@ def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch 
     `t` is real and broadcasts with the batch axes. Real matrices of opposite determinants have no
     path, and give NaN.
 
-    Example:
+    Examples:
         >>> print(oj.geodesic([[1, 0], [0, 1]], [[0, -1], [1, 0]], 0.5).round(3))
         [[ 0.707 -0.707]
          [ 0.707  0.707]]
@@ -36,7 +36,7 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
 
     Real matrices of opposite determinants give NaN. At distance zero the derivative is finite.
 
-    Example:
+    Examples:
         >>> print(f"{oj.distance([[1, 0], [0, 1]], [[0, -1], [1, 0]]):.3f}")
         1.571
     """
@@ -56,7 +56,7 @@ def mean(
             broadcasts with it; equal if `None`.
         axis: The batch axis to average over; −1 is the last batch axis.
 
-    Example:
+    Examples:
         >>> print(oj.mean([[[1, 0], [0, 1]], [[0, -1], [1, 0]]], weights=[4, 3]).round(3))
         [[ 0.8 -0.6]
          [ 0.6  0.8]]

@@ -36,7 +36,7 @@ def scheme(eps: float) -> Scheme:
     # held to eps/4, since the derivative of the error is several times larger.
     radius = 2 * (eps / 16 * math.factorial(13)) ** (1 / 13)
     chebyshev = Chebyshev.basis(12, domain=[-radius, radius]).convert(kind=Polynomial).coef
-    nodes = Polynomial([0, *(chebyshev * (1j ** np.arange(13)).real)])
+    nodes = Polynomial([0, *np.multiply(chebyshev, (1j ** np.arange(13)).real)])
     target = Polynomial([1 / math.factorial(k) for k in range(40)]) % nodes
 
     u = _leading_root(target, 6) + _CONSTANT

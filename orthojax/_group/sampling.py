@@ -43,7 +43,7 @@ def haar(
         special: Draw from SO(n) or SU(n), with determinant +1. Square only.
         out_sharding: How to split the result. Each shard is computed where it lives.
 
-    Example:
+    Examples:
         >>> q = oj.haar(jax.random.key(0), (1000, 5, 3))
         >>> print(q.shape, oj.is_orthogonal(q).all())
         (1000, 5, 3) True

@@ -16,7 +16,7 @@ from orthojax._core.matrix import indices, skew_part
 def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     """The skew part `(a − aᴴ)/2` of square matrices.
 
-    Example:
+    Examples:
         >>> print(oj.skew([[1, 2], [4, 3]]))
         [[ 0. -1.]
          [ 1.  0.]]
@@ -31,7 +31,7 @@ def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
     `A[i, j] = (−1)^(i+j)·v`. At n=3 this is the cross product: `hat(v) @ x == cross(v, x)`.
     No coordinates give the 1×1 zero.
 
-    Example:
+    Examples:
         >>> print(oj.hat([1, 2, 3]))
         [[ 0. -3.  2.]
          [ 3.  0. -1.]
@@ -44,7 +44,7 @@ def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
 def vee(a: Operand, /) -> Float[Array, "*batch pairs"]:
     """The `hat` coordinates of the skew part of real square matrices.
 
-    Example:
+    Examples:
         >>> print(oj.vee([[0, -2], [2, 0]]))
         [2.]
     """

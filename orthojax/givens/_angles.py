@@ -5,6 +5,7 @@ pairs that share an axis. So the product takes 2n − 3 rounds, in which row r m
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
     `Rᵢⱼ` turns the axis i towards the axis j: in those rows and columns it is
     `[[cos, −sin], [sin, cos]]`. The order is a stored format. No angles give the 1×1 identity.
 
-    Example:
+    Examples:
         >>> print(oj.givens.product([0.5]).round(3))
         [[ 0.878 -0.479]
          [ 0.479  0.878]]
@@ -42,7 +43,7 @@ def decompose(q: Operand, /) -> Float[Array, "*batch pairs"]:
 
     Those of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
 
-    Example:
+    Examples:
         >>> print(oj.givens.decompose([[0, -1], [1, 0]]).round(3))
         [1.571]
     """
@@ -105,9 +106,7 @@ def _rotation_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     (angles,) = primals
     q = _rotation(angles, n)
 
-    def undo(
-        state: tuple[Array, Array], item: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], Array]:
+    def undo(state: tuple[Array, ...], item: tuple[Any, Array]) -> tuple[tuple[Array, ...], Array]:
         (x, w), (partners, turns) = state, item
         torque = total(w * _others(x, partners) - _others(w, partners) * x, (-1,))
         return (_turn(x, partners, -turns), _turn(w, partners, -turns)), torque
@@ -138,5 +137,5 @@ def _decompose(q: Array) -> Array:
         angles = jnp.arctan2(jnp.where(idle, 0, b), jnp.where(idle, 1, a))
         return _turn(x, partners, jnp.where(first, angles, -angles)), angles
 
-    rest, angles = jax.lax.scan(clear, q, _rounds(n)[0])
+    rest, angles = jax.lax.scan(clear, q, jnp.asarray(_rounds(n)[0]))
     return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q)

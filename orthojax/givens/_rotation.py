@@ -35,7 +35,7 @@ class Coefficients(NamedTuple):
 def coefficients(a: Operand, b: Operand, /) -> Coefficients:
     """`(c, s, r)` with `[[c, s], [−s, c]] @ (a, b) = (r, 0)` and `r ≥ 0`. Zeros give `(1, 0, 0)`.
 
-    Example:
+    Examples:
         >>> print(jnp.stack(oj.givens.coefficients(3, 4)).round(3))
         [0.6 0.8 5. ]
     """
@@ -45,7 +45,7 @@ def coefficients(a: Operand, b: Operand, /) -> Coefficients:
 def jacobi(app: Operand, apq: Operand, aqq: Operand, /) -> Rotation:
     """The smaller turn G that makes `G @ [[app, apq], [apq, aqq]] @ Gᵀ` diagonal.
 
-    Example:
+    Examples:
         >>> print(jnp.stack(oj.givens.jacobi(2, 1, 2)).round(3))
         [0.707 0.707]
     """
@@ -66,7 +66,7 @@ def apply(
         c: The cosines, of shape `(...)`, or `(..., p)` for lists of rows.
         s: The sines, likewise.
 
-    Example:
+    Examples:
         >>> print(oj.givens.apply([[3], [7], [4]], 0, 2, 0.6, 0.8).T.round(3) + 0)
         [[5. 7. 0.]]
     """
@@ -97,7 +97,7 @@ def encode(c: Operand, s: Operand, /) -> Float[Array, "*batch"]:
     The code is `sign(c)·s/2` if `|s| < |c|`, 1 if `c` is zero, and `2·sign(s)/c` otherwise. A `c`
     so small that the quotient would overflow counts as zero. This is a stored format.
 
-    Example:
+    Examples:
         >>> print(oj.givens.encode([0.8, 0.6, 0], [0.6, 0.8, 1]).round(3))
         [0.3   3.333 1.   ]
     """
@@ -110,7 +110,7 @@ def decode(z: Operand, /) -> Rotation:
 
     A number that is no code, with `1/2 < |z| < 2` but not 1, gives NaN.
 
-    Example:
+    Examples:
         >>> print(jnp.stack(oj.givens.decode(0.3)).round(3))
         [0.8 0.6]
     """

@@ -38,7 +38,7 @@ def adam(
         mask: Which leaves are constrained; see `orthojax.optim`.
         retraction: A method of `stiefel.retract`.
 
-    Example:
+    Examples:
         >>> optimizer, x = oj.optim.adam(0.1), jnp.eye(2)
         >>> step, _ = optimizer.update(jnp.array([[0.0, 1.0], [0.0, 0.0]]), optimizer.init(x), x)
         >>> print((x + step).round(2))
@@ -49,9 +49,11 @@ def adam(
     check_range("optim.adam", 0, 1, b1=b1, b2=b2)
     check_range("optim.adam", 0, eps=eps)
 
-    def constrained(x: Array, *others: Array, rate: Any, count: Array) -> Sequence[Array]:
-        numbers = like(x, rate, b1, b2, eps, count)
-        return _step(x, *others, jnp.stack(numbers), retraction=retraction)
+    def constrained(
+        x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
+    ) -> Sequence[Array]:
+        settings = jnp.stack(like(x, rate, b1, b2, eps, count))
+        return _step(x, g, mu, nu, settings, retraction=retraction)
 
     return optimizer("optim.adam", learning_rate, mask, 2, constrained, plain_adam(b1, b2, eps))
 

@@ -18,7 +18,7 @@ def project(params: Any, /, *, mask: Any = None) -> Any:
 
     Use it on a freshly initialized model, and after `landing`.
 
-    Example:
+    Examples:
         >>> params = {"w": jnp.array([[3.0], [4.0]]), "b": jnp.ones(2)}
         >>> print(oj.optim.project(params, mask={"w": True, "b": False})["w"].T.round(3))
         [[0.6 0.8]]
@@ -40,7 +40,7 @@ def constrain(
         mask: Which leaves are constrained; see `orthojax.optim`.
         retraction: A method of `stiefel.retract`.
 
-    Example:
+    Examples:
         >>> optimizer, x = oj.optim.constrain(optax.sgd(0.75)), jnp.array([[1.0], [0.0]])
         >>> step, _ = optimizer.update(jnp.array([[5.0], [-1.0]]), optimizer.init(x), x)
         >>> print((x + step).T.round(3))

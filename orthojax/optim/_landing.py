@@ -39,7 +39,7 @@ def landing(
         attraction: The strength of the pull towards the manifold.
         mask: Which leaves are constrained; see `orthojax.optim`.
 
-    Example:
+    Examples:
         >>> optimizer, x = oj.optim.landing(0.5), jnp.array([[1.1], [0.0]])
         >>> step, _ = optimizer.update(jnp.zeros_like(x), optimizer.init(x), x)
         >>> print((x + step).T.round(2))

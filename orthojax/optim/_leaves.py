@@ -54,7 +54,8 @@ class Leaves:
 
     def __init__(self, function: str, mask: Any, params: Any) -> None:
         chosen = select(function, mask, params)
-        leaves, self._structure = jax.tree.flatten(params)
+        leaves = jax.tree.leaves(params)
+        self._structure: Any = jax.tree.structure(params)
         self._dtypes = [jnp.result_type(leaf) for leaf in leaves]
         self.layouts = {
             i: Layout(jnp.shape(leaves[i]), axes) for i, axes in enumerate(chosen) if axes

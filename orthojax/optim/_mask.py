@@ -20,7 +20,7 @@ _EXAMPLE = "mask=lambda params: jax.tree.map(lambda leaf: leaf.ndim == 2, params
 class Axes:
     """A mask leaf that names the axes of a matrix's rows and columns. Other axes are batch.
 
-    Example:
+    Examples:
         >>> kernel = oj.optim.project(jnp.ones((3, 3, 4, 8)), mask=oj.optim.Axes((0, 1, 2), (3,)))
         >>> print(oj.is_orthogonal(kernel.reshape(36, 8)))
         True

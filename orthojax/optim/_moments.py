@@ -24,7 +24,7 @@ class MomentState(NamedTuple):
             leaves. None for `sgd` and `landing`.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     mu: Any
     nu: Any
 

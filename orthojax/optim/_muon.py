@@ -31,7 +31,7 @@ def muon(
         momentum: The decay of the momentum, which is carried along by projection.
         mask: Which leaves are constrained; see `orthojax.optim`.
 
-    Example:
+    Examples:
         >>> optimizer, x = oj.optim.muon(0.75), jnp.array([[1.0], [0.0]])
         >>> step, _ = optimizer.update(jnp.array([[0.0], [-0.001]]), optimizer.init(x), x)
         >>> print((x + step).T.round(3))

@@ -33,7 +33,7 @@ def sgd(
         mask: Which leaves are constrained; see `orthojax.optim`.
         retraction: A method of `stiefel.retract`.
 
-    Example:
+    Examples:
         >>> optimizer, x = oj.optim.sgd(0.75), jnp.array([[1.0], [0.0]])
         >>> step, _ = optimizer.update(jnp.array([[5.0], [-1.0]]), optimizer.init(x), x)
         >>> print((x + step).T.round(3))

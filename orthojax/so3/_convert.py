@@ -12,7 +12,7 @@ from orthojax.so3._formula import Formula
 def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The unit quaternion `(sin(θ/2)·v/θ, cos(θ/2))` of the turn by θ = ‖v‖ about `v`.
 
-    Example:
+    Examples:
         >>> print(oj.so3.rotvec_to_quat([0, 0, 1]).round(3))
         [0.    0.    0.479 0.878]
     """
@@ -22,7 +22,7 @@ def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
     """The matrix `expm(hat(v))` of the turn by ‖v‖ about `v`.
 
-    Example:
+    Examples:
         >>> print(oj.so3.rotvec_to_matrix([0, 0, 0.5])[:, 0].round(3))
         [0.878 0.479 0.   ]
     """
@@ -32,7 +32,7 @@ def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
 def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
     """The rotation vector of a quaternion, no longer than π.
 
-    Example:
+    Examples:
         >>> print(oj.so3.quat_to_rotvec([0, 0, 1, 1]).round(3))
         [0.    0.    1.571]
     """
@@ -42,7 +42,7 @@ def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3 3"]:
     """The rotation matrix of a quaternion. `q` and `−q` give the same.
 
-    Example:
+    Examples:
         >>> print(oj.so3.quat_to_matrix([0, 0, 1, 2])[:, 0].round(3))
         [0.6 0.8 0. ]
     """
@@ -52,7 +52,7 @@ def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The unit quaternion, with w ≥ 0, of the rotation nearest to `r`. A mirror gives NaN.
 
-    Example:
+    Examples:
         >>> print(oj.so3.matrix_to_quat([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))
         [0.    0.    0.707 0.707]
     """
@@ -62,7 +62,7 @@ def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def matrix_to_rotvec(r: Operand, /) -> Float[Array, "*batch 3"]:
     """The rotation vector, no longer than π, of the rotation nearest to `r`. A mirror gives NaN.
 
-    Example:
+    Examples:
         >>> print(oj.so3.matrix_to_rotvec([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))
         [0.    0.    1.571]
     """

@@ -28,7 +28,7 @@ def euler_to_matrix(
         angles: Of shape `(..., 3)`.
         degrees: Whether the angles are degrees rather than radians.
 
-    Example:
+    Examples:
         >>> print(oj.so3.euler_to_matrix("ZYX", [30, 0, 0], degrees=True)[:, 0].round(3) + 0)
         [0.866 0.5   0.   ]
     """
@@ -42,7 +42,7 @@ def matrix_to_euler(seq: str, r: Operand, /, *, degrees: bool = False) -> Float[
     the same, and else in [−π/2, π/2]. At its ends (gimbal lock) the third angle is zero, as in
     SciPy, and there is no derivative.
 
-    Example:
+    Examples:
         >>> r = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]
         >>> print(oj.so3.matrix_to_euler("zxz", r, degrees=True).round(3) + 0)
         [90.  0.  0.]

@@ -14,7 +14,7 @@ def quat_multiply(
 ) -> Float[Array, "*batch 4"]:
     """Hamilton's product: the rotation `q`, then `p`. Nothing is normalized.
 
-    Example:
+    Examples:
         >>> print(oj.so3.quat_multiply([1, 0, 0, 0], [0, 1, 0, 0]))  # i·j = k
         [0. 0. 1. 0.]
     """
@@ -24,7 +24,7 @@ def quat_multiply(
 def quat_conjugate(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The quaternion with the opposite vector part: the inverse rotation.
 
-    Example:
+    Examples:
         >>> print(oj.so3.quat_conjugate([1, 2, 3, 4]))
         [-1. -2. -3.  4.]
     """
@@ -36,7 +36,7 @@ def quat_apply(
 ) -> Float[Array, "*batch 3"]:
     """The vector `v` turned by `q`: `quat_to_matrix(q) @ v`.
 
-    Example:
+    Examples:
         >>> print(oj.so3.quat_apply([0, 0, 1, 2], [5, 0, 1]).round(3))
         [3. 4. 1.]
     """
@@ -48,7 +48,7 @@ def slerp(
 ) -> Float[Array, "*batch 4"]:
     """The unit quaternion a share `t` of the way from `p` to `q` or `−q`, along the shorter arc.
 
-    Example:
+    Examples:
         >>> print(oj.so3.slerp([0, 0, 0, 1], [0, 0, 1, 1], 0.5).round(3))
         [0.    0.    0.383 0.924]
     """
@@ -60,7 +60,7 @@ def align(u: Operand, v: Operand, /) -> Float[Array, "*batch 3 3"]:
 
     Opposite directions give one of the half turns, and a zero vector gives NaN.
 
-    Example:
+    Examples:
         >>> print(oj.so3.align([1, 0, 0], [3, 4, 0])[:, 0].round(3))
         [0.6 0.8 0. ]
     """

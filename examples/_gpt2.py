@@ -1,0 +1,54 @@
+"""DistilGPT-2 in JAX, with a hook on its linear layers."""
+
+import sys
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from huggingface_hub import hf_hub_download
+from jax import Array
+from safetensors.numpy import load_file
+from tokenizers import CompiledTokenizer, Tokenizer
+
+NAME = "distilbert/distilgpt2"
+BLOCKS, HEADS = 6, 12
+
+# (the layer's name, its input, its weight) -> their product
+Product = Callable[[str, Array, Array], Array]
+
+
+def load() -> tuple[dict[str, Array], CompiledTokenizer]:
+    """The weights and the tokenizer, from Hugging Face or its local cache."""
+    try:
+        model, words = (
+            hf_hub_download(NAME, file) for file in ("model.safetensors", "tokenizer.json")
+        )
+    except Exception as error:  # The hub's client raises the errors of several libraries.
+        sys.exit(
+            f"Could not download {NAME} (350 MB) from huggingface.co. Check the connection and "
+            f"run again; the files are kept after the first time.\n{type(error).__name__}: {error}"
+        )
+    weights = {k.removeprefix("transformer."): jnp.asarray(x) for k, x in load_file(model).items()}
+    return weights, Tokenizer.from_file(words).compile()
+
+
+def forward(weights: dict[str, Array], tokens: Array, product: Product) -> Array:
+    """The logits for tokens of shape (sequences, length)."""
+
+    def norm(name: str, x: Array) -> Array:
+        x = jax.nn.standardize(x, epsilon=1e-5)
+        return x * weights[f"{name}.weight"] + weights[f"{name}.bias"]
+
+    def linear(name: str, x: Array) -> Array:
+        rows = product(name, x.reshape(-1, x.shape[-1]), weights[f"{name}.weight"])
+        return rows.reshape(*tokens.shape, -1) + weights[f"{name}.bias"]
+
+    x = weights["wte.weight"][tokens] + weights["wpe.weight"][: tokens.shape[1]]
+    for block in (f"h.{i}" for i in range(BLOCKS)):
+        heads = linear(f"{block}.attn.c_attn", norm(f"{block}.ln_1", x))
+        q, k, v = jnp.unstack(heads.reshape(*tokens.shape, 3, HEADS, -1), axis=2)
+        mixed = jax.nn.dot_product_attention(q, k, v, is_causal=True)
+        x += linear(f"{block}.attn.c_proj", mixed.reshape(x.shape))
+        hidden = jax.nn.gelu(linear(f"{block}.mlp.c_fc", norm(f"{block}.ln_2", x)))
+        x += linear(f"{block}.mlp.c_proj", hidden)
+    return norm("ln_f", x) @ weights["wte.weight"].T

@@ -1,0 +1,39 @@
+site_name: orthojax
+site_description: Orthogonal matrices for JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
+nav:
+  - Getting started: index.md
+  - Training: training.md
+  - Conventions and guarantees: conventions.md
+  - Coming from other libraries: other-libraries.md
+  - Examples: examples.md
+  - Speed: benchmark.md
+  - GPUs: gpu.md
+  - Many devices: devices.md
+  - Inside the package: internals.md
+  - Reference: reference.md
+exclude_docs: formulas.py
+hooks: [docs/formulas.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            docstring_section_style: list
