@@ -14,6 +14,7 @@ from benchmarks.contenders.compiled import compile_call
 from benchmarks.contenders.ours import ROUTINES
 from benchmarks.problems import kernels
 from benchmarks.report import markdown
+from orthojax._core.matrix import inner
 
 _OPERATIONS = ("haar", "expm", "cayley", "polar")
 _SIZES = (2, 3, 4, 5, 6, 8, 12, 16, 24, 64, 100, 256, 500)
@@ -22,7 +23,7 @@ _SERIES = ("float32", "float64", "complex64", "float32, one matrix")
 
 
 def _prepare(operation: str, n: int, batch: int, dtype: str, mapped: bool = False) -> Prepared:
-    routine, shape = ROUTINES[operation], (batch, n, n)
+    routine, shape = (ROUTINES | {"product": lambda x: inner(x, x)})[operation], (batch, n, n)
     if operation == "haar" and mapped:
         keys = jax.random.split(jax.random.key(0), batch)
         return compile_call(jax.vmap(lambda key: routine(key, (n, n), dtype)), keys)
@@ -35,7 +36,7 @@ def _prepare(operation: str, n: int, batch: int, dtype: str, mapped: bool = Fals
 
 def _seconds(*programs: Prepared) -> np.ndarray:
     """The median times, taken in turn so that all meet the same noise."""
-    rounds = [[timeit.timeit(p.call, number=1) for p in programs] for _ in range(8)]
+    rounds = [[timeit.timeit(p.call, number=1) for p in programs] for _ in range(12)]
     return np.median(rounds[1:], axis=0)
 
 
@@ -58,13 +59,14 @@ def _sizes(path: Path) -> None:
 
 def _batches() -> str:
     rows = []
-    for operation, n in itertools.product(_OPERATIONS, (3, 16, 64)):
+    for operation, n in itertools.product((*_OPERATIONS, "product"), (3, 16, 64)):
         batch = kernels.BATCHES[n]
         programs = [_prepare(operation, n, b, "float32") for b in (batch, 10 * batch)]
-        plain, tenfold, mapped = _seconds(*programs, _prepare(operation, n, batch, "float32", True))
+        plain, mapped = _seconds(programs[0], _prepare(operation, n, batch, "float32", True))
+        small, large = (_seconds(program)[0] for program in programs)
         memory = programs[1].facts["temporaries"] / max(programs[0].facts["temporaries"], 1)
         rows.append(
-            [operation, str(n), *(f"{x:.1f}×" for x in (tenfold / plain, memory, mapped / plain))]
+            [operation, str(n), *(f"{x:.1f}×" for x in (large / small, memory, mapped / plain))]
         )
         print(" | ".join(rows[-1]), flush=True)
     return markdown(

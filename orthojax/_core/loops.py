@@ -27,6 +27,17 @@ def _anywhere_batched(size: int, batched: list[bool], condition: Array) -> tuple
     return anywhere(condition), False
 
 
+@jax.custom_batching.custom_vmap
+def population(numbers: Array) -> Array:
+    """How many matrices there are, from one number each, counting the axes of `vmap`."""
+    return jnp.asarray(max(numbers.size, 1), numbers.dtype)
+
+
+@population.def_vmap
+def _population_batched(size: int, batched: list[bool], numbers: Array) -> tuple[Array, bool]:
+    return population(numbers), False
+
+
 def _threaded() -> AbstractContextManager[None]:
     """XLA's CPU compiler takes a loop without library calls for a small one, whatever its data,
     and runs it on one thread at a third of the speed. Other platforms ignore this attribute."""

@@ -6,6 +6,7 @@ the rest of a sample. The same cipher, unrolled, fuses with whatever consumes th
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -26,6 +27,13 @@ def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
             count = step // 4 + 1
             left, right = left + words[count % 3], right + (words[(count + 1) % 3] + count)
     return left, right
+
+
+def seed_of(key: Array) -> Array:
+    """Two words for the cipher. JAX's default key is just that, which spares `vmap` many draws."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.key_data(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
 
 
 def positions(shape: tuple[int, ...]) -> Array:
@@ -50,7 +58,9 @@ def gaussian(seed: Array, item: Array, entry: Array, dtype: DTypeLike) -> Array:
         u, v = (a.astype(real) * 2.0**-32 + (b >> 11 | 1).astype(real) * 2.0**-53 for a, b in pairs)
 
     # Box and Muller's transform. A real number needs only a half circle.
-    radius = jnp.sqrt(-jnp.log(u))
     if jnp.issubdtype(dtype, jnp.complexfloating):
+        radius = jnp.sqrt(-jnp.log(u))
         return lax.complex(radius * jnp.cos(2 * math.pi * v), radius * jnp.sin(2 * math.pi * v))
-    return radius * jnp.sin(math.pi * (v - 0.5))
+    # JAX 0.10 computes a product again for each use, but a quotient once. The floor, which is
+    # never reached, keeps this a quotient.
+    return jnp.sin(math.pi * (v - 0.5)) / jnp.maximum(lax.rsqrt(-jnp.log(u)), 0.01)

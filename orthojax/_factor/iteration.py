@@ -15,7 +15,7 @@ from jax import Array, lax
 from orthojax._core.batch import nan_unless
 from orthojax._core.entries import choose
 from orthojax._core.inverse import inverse
-from orthojax._core.loops import anywhere, iterate
+from orthojax._core.loops import anywhere, iterate, population
 from orthojax._core.matrix import (
     abs2,
     adjoint,
@@ -187,9 +187,9 @@ def _first_guess(now: _Measured) -> Array:
     That is the edge of the Marchenko-Pastur law with the measured spread. Where the edge reaches
     zero, as for square matrices, the least of B matrices is about 1/(k·B) of the mean.
     """
-    *batch, _, k = now.x.shape
+    k = now.x.shape[-1]
     edge = 1 - now.spread / math.sqrt(k)
-    least = 0.3 / (k * math.prod(batch))
+    least = 0.3 / (k * population(now.mean))
     return jnp.sqrt(now.mean) * jnp.where(anywhere(edge < 0.1), least, 0.7 * edge)
 
 

@@ -1,7 +1,5 @@
 """The equation HΩ + ΩH = C for Hermitian H and skew C, behind the polar factor's derivative."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,7 +9,7 @@ from orthojax._core.entries import join, split
 from orthojax._core.hermitian import diagonalize
 from orthojax._core.inverse import inverse
 from orthojax._core.linear import transpose_from_adjoint
-from orthojax._core.loops import anywhere, iterate
+from orthojax._core.loops import anywhere, iterate, population
 from orthojax._core.matrix import (
     adjoint,
     epsilon,
@@ -87,7 +85,7 @@ def _smith(error: Array, c: Array, spread: Array) -> Array:
     identity = eye_like(c)
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
-    shift = lax.rsqrt(1 + spread * spread * math.prod(c.shape[:-2]) ** 0.25)
+    shift = lax.rsqrt(1 + spread * spread * population(spread) ** 0.25)
     resolvent = inverse(error + scale(identity, 1 + shift))
     first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
 

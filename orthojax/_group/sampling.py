@@ -18,7 +18,7 @@ from orthojax._core import arguments, thresholds
 from orthojax._core.entries import dot, join, times
 from orthojax._core.kernel import working_dtype
 from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, stored, total
-from orthojax._core.random import gaussian, positions
+from orthojax._core.random import gaussian, positions, seed_of
 from orthojax._core.reflections import reflect_staircase
 from orthojax._core.sharding import create_sharded
 
@@ -111,7 +111,7 @@ def _haar(
             q = q if n >= k else q.mT
         return q.astype(dtype)
 
-    return create_sharded(sample, jax.random.bits(key, (2,), jnp.uint32), sharding)
+    return create_sharded(sample, seed_of(key), sharding)
 
 
 def _by_formula(
@@ -119,8 +119,9 @@ def _by_formula(
 ) -> Array:
     """A Gaussian direction is uniform on the circle, or among unit quaternions. Two such, p and q,
     give the uniform rotation x ↦ p·x·q of four dimensions."""
-    entry = positions((2 ** (n - 1) + 1, *(1,) * len(batch)))
-    *direction, coin = stored(gaussian(seed, positions((1, *batch)), entry, dtype))
+    # One array a number keeps the batch as the vectorized axis, under `vmap` too.
+    item, entries = positions(batch), map(jnp.uint32, range(2 ** (n - 1) + 1))
+    *direction, coin = stored([gaussian(seed, item, entry, dtype) for entry in entries])
     if n == 2:
         rotation = plane_rotation(*times(lax.rsqrt(dot(direction, direction)), direction))
     elif n == 3:
