@@ -16,6 +16,7 @@ nav:
   - Many devices: devices.md
   - Inside the package: internals.md
   - Reference: reference.md
+extra_css: [tables.css]
 exclude_docs: formulas.py
 hooks: [docs/formulas.py]
 validation:

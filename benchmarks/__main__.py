@@ -67,7 +67,7 @@ def main() -> None:
             found = {n: contenders[n].measure(cell) for n in (OURS, *cell.peers, *cell.beside)}
             results.append(report.Result(cell, found))
             times = ", ".join(f"{name} {report.describe(x)}" for name, x in found.items())
-            ratio = f"{results[-1].ratio or float('nan'):.2f}×"
+            ratio = f"{results[-1].ratio:.2f}×" if results[-1].ratio else "no ratio"
             print(f"[{count}/{len(cells)}] {report.label(cell)} | {ratio} | {times}", flush=True)
     finally:
         for contender in contenders.values():

@@ -3,7 +3,9 @@
 import argparse
 import itertools
 import timeit
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,8 +24,14 @@ _ENTRIES = 2**19
 _SERIES = ("float32", "float64", "complex64", "float32, one matrix")
 
 
+def _product(x: jax.Array) -> jax.Array:
+    """One product, to show what the caches do to any program."""
+    return inner(x, x)
+
+
 def _prepare(operation: str, n: int, batch: int, dtype: str, mapped: bool = False) -> Prepared:
-    routine, shape = (ROUTINES | {"product": lambda x: inner(x, x)})[operation], (batch, n, n)
+    routine: Callable[..., Any] = ROUTINES.get(operation, _product)
+    shape = (batch, n, n)
     if operation == "haar" and mapped:
         keys = jax.random.split(jax.random.key(0), batch)
         return compile_call(jax.vmap(lambda key: routine(key, (n, n), dtype)), keys)

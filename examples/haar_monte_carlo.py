@@ -86,7 +86,7 @@ def main() -> None:
     axes.plot(middles, SHARES / EDGES[1], color="gray", label="exact")
     for name, (mean, error) in runs.items():
         scores = abs(mean - np.r_[MOMENTS, SHARES])[error > 0] / error[error > 0]
-        print(f"{name}, worst of {len(scores)} estimates in standard errors: {scores.max(initial=0):.1f}")
+        print(f"{name}, worst of {len(scores)}, in standard errors: {scores.max(initial=0):.1f}")
         density, bars = (x[len(MOMENTS) :] / EDGES[1] for x in (mean, error))
         axes.errorbar(middles, density, bars, fmt=".", label=name)
     axes.set(xlabel="angle", ylabel="density", title="Eigenangles of SO(4)")

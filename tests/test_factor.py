@@ -121,6 +121,11 @@ def test_the_derivative_of_a_truncated_pseudoinverse(rng, x64):
     assert_close(found, (ahead - behind) / 2e-6, 1e-8)
 
 
+def test_gradients_are_finite_at_exact_rank_loss():
+    gradient = jax.grad(lambda m: 100 * (oj.pinv(m).sum() + sum(x.sum() for x in oj.qr(m))))
+    assert np.isfinite(quick_jit(gradient)(np.float32([np.zeros((2, 2)), np.ones((2, 2))]))).all()
+
+
 def test_least_squares_stay_thin():
     a = jax.ShapeDtypeStruct((30000, 50), "float32")
     gradient = jax.jit(jax.grad(lambda a: oj.lstsq(a, a[:, :2]).sum() + oj.pinv(a).sum()))

@@ -142,6 +142,14 @@ def test_each_shard_is_drawn_where_it_lives(shape):
         assert_close(q, expected, 32 * EPS)
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_an_explicit_sharding_needs_no_mesh_to_be_set(wrap):
+    sharding = NamedSharding(mesh_of(AxisType.Explicit), jax.P("batch"))
+    q = wrap(lambda key: oj.haar(key, (4, 2, 2), out_sharding=sharding))(KEY)
+    assert q.sharding.is_equivalent_to(sharding, 3)
+    assert_close(q, oj.haar(KEY, (4, 2, 2)), 4 * EPS)
+
+
 def test_lowers_for_accelerators():
     assert_fit_for_accelerators(jax.jit(lambda key: oj.haar(key, (2, 80, 80))).trace(KEY))
 

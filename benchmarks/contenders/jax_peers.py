@@ -1,6 +1,7 @@
 """JAX's own routines, and jaxlie."""
 
-from collections.abc import Callable
+import functools
+import itertools
 from typing import Any
 
 import jax
@@ -29,19 +30,19 @@ def _procrustes(a: Array, b: Array) -> Array:
     return u.at[..., -1].multiply(jnp.linalg.det(u @ vh)[..., None]) @ vh
 
 
+def _convert(read: Any, write: Any, x: Array) -> Array:
+    return write(read(x))
+
+
 def _conversions(read: dict[str, Any], write: dict[str, Any]) -> dict[str, Any]:
-    return {
-        f"{a}_to_{b}": lambda x, a=a, b=b: write[b](read[a](x))
-        for a in read
-        for b in write
-        if a != b
-    }
+    pairs = itertools.permutations(read, 2)
+    return {f"{a}_to_{b}": functools.partial(_convert, read[a], write[b]) for a, b in pairs}
 
 
 _FORMS = ("rotvec", "quat", "matrix")
 _SO3 = jaxlie.SO3
 
-ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
+ROUTINES: dict[str, dict[str, Any]] = {
     "jax": {
         "haar": lambda key, shape: jax.random.orthogonal(key, shape[1], shape[:1], m=shape[2]),
         "expm": jax.scipy.linalg.expm,

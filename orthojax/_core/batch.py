@@ -21,9 +21,13 @@ def is_finite(x: Array, core: int = 2) -> Array:
 
 
 def power_of_two(size: Array) -> Array:
-    """The power of two that scales `size` to between 1 and 2, within the normal numbers."""
+    """The power of two that scales `size` to between 1 and 2, within the normal numbers.
+
+    Zero gets 1, since a huge factor would overflow its derivatives.
+    """
     info = jnp.finfo(size.dtype)
-    size = jnp.clip(lax.stop_gradient(size), float(info.tiny), 1 / float(info.tiny))
+    size = lax.stop_gradient(jnp.where(size == 0, 1, size))
+    size = jnp.clip(size, float(info.tiny), 1 / float(info.tiny))
     bits = lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
     return 1 / lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 

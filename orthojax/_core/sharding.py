@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.experimental.custom_partitioning import custom_partitioning
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 
 def _explicit_mesh(operands: Sequence[Array]) -> AbstractMesh | None:
@@ -51,6 +51,14 @@ def keep_sharding(
         lambda *xs: _run_automatic(function, xs, mesh, PartitionSpec()), *operands
     )
     return _run_automatic(function, operands, mesh, jax.tree.map(spec, results))
+
+
+def on_mesh(x: Array, sharding: NamedSharding | PartitionSpec | None) -> Array:
+    """x on every device of an explicit sharding. `jit` needs that if no mesh is set."""
+    mesh = sharding.mesh if isinstance(sharding, NamedSharding) else None
+    if isinstance(mesh, Mesh) and mesh.explicit_axes and jax.sharding.get_abstract_mesh().empty:
+        return jax.device_put(x, NamedSharding(mesh, PartitionSpec()))
+    return x
 
 
 def create_sharded(

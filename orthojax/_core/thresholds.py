@@ -29,6 +29,10 @@ HOUSEHOLDER_QR = 32
 # Up to this many columns, a polar factor and an eigendecomposition cost less than LAPACK's SVD.
 SVD_BY_POLAR = 16
 
+# LAPACK's eigenvectors and singular vectors come close to the orthogonality bound up to this size,
+# and so get a polish. Beyond, the bound grows faster than their error.
+POLISHED_VECTORS = 64
+
 # From this size a CPU's LU and eigenvalue routines do more for an ill-conditioned polar factor, and
 # for its derivative, than as many products. Accelerators stay with products.
 POLAR_BY_LAPACK = 192

@@ -1,8 +1,9 @@
-"""The phase of eigenvectors, and their derivative. A fixed phase makes them a function."""
+"""Finishing eigenvectors, and their derivative. A fixed phase makes them a function."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._core import thresholds
 from orthojax._core.batch import reciprocal
 from orthojax._core.matrix import (
     abs2,
@@ -12,9 +13,16 @@ from orthojax._core.matrix import (
     largest,
     matmul,
     phase,
+    polish,
     tolerance,
     total,
 )
+
+
+def tightened(vectors: Array) -> Array:
+    """Vectors from a factorization, safely within the orthogonality bound."""
+    loose = thresholds.JACOBI < vectors.shape[-1] <= thresholds.POLISHED_VECTORS
+    return polish(vectors) if loose else vectors
 
 
 def _pivots(vectors: Array) -> Array:

@@ -48,11 +48,11 @@ def gram_schmidt(m: Array) -> Array:
 
 
 def q_derivative(q: Array, m: Array, dm: Array) -> Array:
-    """The change of Q in m = QR for tall m. It is finite, but meaningless, where m lacks rank."""
+    """The change of Q in m = QR for tall m. It has no meaning where m lacks rank."""
     x, unit = normalized(m)
     r = inner(q, x)
     row, column = indices(r)
-    floored = jnp.maximum(r.real, epsilon(r)).astype(r.dtype)
+    floored = jnp.where(r.real > epsilon(r), r.real, 1).astype(r.dtype)
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
     b = matmul(scale(dm, unit), inverse(jnp.where(row == column, floored, jnp.triu(r))))
     along = inner(q, b)

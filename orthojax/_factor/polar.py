@@ -130,7 +130,7 @@ def _tall_factor(m: Array, special: bool, method: str) -> Array:
     return _to_rotation(q, x) if special else q
 
 
-def is_mirror(q: Array) -> Array:
+def _is_mirror(q: Array) -> Array:
     """Whether a real orthogonal matrix has determinant −1, with shape (..., 1, 1)."""
     if thresholds.has_closed_form(q.shape, q.dtype):
         return closed.determinant(split(q))[..., None, None] < 0
@@ -139,7 +139,7 @@ def is_mirror(q: Array) -> Array:
 
 def _to_rotation(q: Array, m: Array) -> Array:
     """Where the polar factor q of m is a mirror, reverse the direction that m stretches least."""
-    mirror = is_mirror(q)
+    mirror = _is_mirror(q)
 
     def reverse() -> Array:
         weakest = diagonalize(hermitian_part(inner(q, m)))[1][..., :1]

@@ -24,7 +24,7 @@ from orthojax._core.matrix import (
     scale,
     skew_part,
 )
-from orthojax._factor.eigenvectors import inverse_gaps, phase_change, phases
+from orthojax._factor.eigenvectors import inverse_gaps, phase_change, phases, tightened
 from orthojax._factor.polar import polar_factor
 
 Factors = tuple[Array, Array, Array]
@@ -73,11 +73,13 @@ def _tall_factors(m: Array) -> Factors:
     if m.shape[-1] <= thresholds.SVD_BY_POLAR:
         q = polar_factor(m)
         values, v = diagonalize(-hermitian_part(inner(q, m)))
-        v = v * phases(v)
-        return polish(matmul(q, v)), jnp.where(values < 0, -values, 0), v
-    u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
-    turn = phases(adjoint(vh))
-    return u * turn, s[..., None, :], adjoint(vh) * turn
+        u, s = polish(matmul(q, v)), jnp.where(values < 0, -values, 0)
+    else:
+        u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
+        u, s, v = tightened(u), s[..., None, :], adjoint(vh)
+    v = tightened(v)
+    turn = phases(v)
+    return u * turn, s, v * turn
 
 
 @_tall_factors.defjvp

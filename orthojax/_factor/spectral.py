@@ -12,7 +12,7 @@ from orthojax._core.batch import normalized
 from orthojax._core.hermitian import diagonalize
 from orthojax._core.kernel import kernel
 from orthojax._core.matrix import hermitian_part
-from orthojax._factor.eigenvectors import perturb, phases
+from orthojax._factor.eigenvectors import perturb, phases, tightened
 
 
 class Eigh(NamedTuple):
@@ -48,6 +48,7 @@ def _eigh(s: Array) -> Eigh:
 @jax.custom_jvp
 def _eigenpairs(h: Array) -> tuple[Array, Array]:
     values, vectors = diagonalize(h)
+    vectors = tightened(vectors)
     return values, vectors * phases(vectors)
 
 

@@ -20,7 +20,7 @@ from orthojax._core.kernel import working_dtype
 from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, stored, total
 from orthojax._core.random import gaussian, positions, seed_of
 from orthojax._core.reflections import reflect_staircase
-from orthojax._core.sharding import create_sharded
+from orthojax._core.sharding import create_sharded, on_mesh
 
 
 def haar(
@@ -57,7 +57,8 @@ def haar(
             f"but got {out_sharding!r}."
         )
     dtype = arguments.inexact_dtype("haar", dtype)
-    return _haar(_checked_key(key), shape, dtype, special, out_sharding)
+    key = on_mesh(_checked_key(key), out_sharding)
+    return _haar(key, shape, dtype, special, out_sharding)
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -106,7 +106,7 @@ def _rotation_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     (angles,) = primals
     q = _rotation(angles, n)
 
-    def undo(state: tuple[Array, ...], item: tuple[Any, Array]) -> tuple[tuple[Array, ...], Array]:
+    def undo(state: Any, item: tuple[Any, Array]) -> tuple[Any, Array]:
         (x, w), (partners, turns) = state, item
         torque = total(w * _others(x, partners) - _others(w, partners) * x, (-1,))
         return (_turn(x, partners, -turns), _turn(w, partners, -turns)), torque

@@ -19,9 +19,15 @@ class MomentState(NamedTuple):
 
     Attributes:
         count: The number of steps taken, an int32 scalar.
-        mu: The first moment, shaped like the parameters; None without momentum.
+        mu: The first moment, shaped like the parameters, in at least float32; None without
+            momentum.
         nu: The second moment: one real number per constrained matrix, and one per entry of other
-            leaves. None for `sgd` and `landing`.
+            leaves. It stays zero for the matrices of `muon`, and is None for `sgd` and `landing`.
+
+    Examples:
+        >>> state = oj.optim.adam(0.1).init(jnp.zeros((7, 5, 2)))
+        >>> print(state.count, state.mu.shape, state.nu.shape)
+        0 (7, 5, 2) (7,)
     """
 
     count: Array  # type: ignore[assignment]
