@@ -102,12 +102,13 @@ def test_adam_follows_its_definition(shape, rng):
     optimizer = oj.optim.adam(0.1, b1=0.5, b2=0.75)
     update = quick_jit(optimizer.update)
     x, mu, nu = np.float32(orthogonal(rng, shape)), np.zeros(shape), 0
-    state = optimizer.init(x)
+    state, square = optimizer.init(x), shape[0] == shape[1]
     for count, g in enumerate(np.float32(gaussian(rng, (3, *shape))), 1):
         step, state = update(g, state, x)
-        mu, g = tangent(wide(x), mu), tangent(wide(x), g)
+        frame, g = wide(x) if square else np.eye(len(x)), tangent(wide(x), g)
+        mu, g = mu if square else tangent(wide(x), mu), frame.T @ g
         mu, nu = (mu + g) / 2, 0.75 * nu + 0.25 * np.mean(g * g)
-        direction = mu / (1 - 0.5**count) / np.sqrt(nu / (1 - 0.75**count))
+        direction = frame @ mu / (1 - 0.5**count) / np.sqrt(nu / (1 - 0.75**count))
         assert_close(x + step, svd_polar(x - 0.1 * direction), 16 * EPS)
         x = np.asarray(x + step)
     assert_trees_close(tuple(state), (3, mu, nu), 16 * EPS)

@@ -142,6 +142,14 @@ def test_a_checkpoint_resumes_to_the_same_result(tmp_path):
     assert_trees_close(step(*restored), step(*halfway), 0)
 
 
+def test_the_stored_moment_of_a_square_matrix_is_in_its_own_frame():
+    x = np.float32([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+    mu = np.float32([[0, -3, 2], [3, 0, -1], [-2, 1, 0]])
+    state = oj.optim.MomentState(np.int32(10**6), mu, np.float32(1))
+    step, _ = quick_jit(oj.optim.adam(0.1, b1=0.5, b2=0.25).update)(0 * x, state, x)
+    assert_close(x + step, svd_polar(x - 0.1 * x @ mu), 16 * EPS)
+
+
 @every_optimizer
 def test_stored_states_of_format_1_still_resume(name):
     # Each entry holds the leaves after two steps, by path, and the parameters after a third.

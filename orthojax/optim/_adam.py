@@ -26,9 +26,9 @@ def adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian Adam, in place of `optax.adam`, which is what unconstrained leaves get.
 
-    The first moment is carried to each new point by projection. The second is one number per
-    matrix, the mean squared entry of the tangent gradient. So a step moves the entries by about
-    `learning_rate` each, as in `optax.adam`.
+    The first moment is carried to each new point: by projection, or for a square matrix by turning
+    with it. The second is one number per matrix, the mean squared entry of the tangent gradient.
+    So a step moves the entries by about `learning_rate` each, as in `optax.adam`.
 
     Args:
         learning_rate: A number or an Optax schedule.
@@ -91,11 +91,13 @@ def _step(
     n, k = x.shape[-2:]
     numbers = jnp.unstack(settings.real[..., None, None, :], axis=-1)
     if n == k:
-        # A tangent at a square x is x times a skew matrix of the same norm, which saves a product.
+        # A tangent at a square x is x times a skew matrix of the same norm. Keeping that matrix
+        # as the moment carries it along for free.
         g = skew_part(inner(x, g))
-        mu = matmul(x, _average(skew_part(inner(x, mu)), g, numbers[1]))
+        mu = _average(mu, g, numbers[1])
     else:
         g = project(x, g)
         mu = _average(project(x, mu), g, numbers[1])
     factor, nu = _adapt(nu.real[..., None, None], squared_norm(g) / max(n * k, 1), *numbers)
-    return move(x, scale(mu, factor), retraction) - x, mu, nu[..., 0, 0]
+    step = matmul(x, scale(mu, factor)) if n == k else scale(mu, factor)
+    return move(x, step, retraction) - x, mu, nu[..., 0, 0]

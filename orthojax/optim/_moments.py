@@ -20,7 +20,7 @@ class MomentState(NamedTuple):
     Attributes:
         count: The number of steps taken, an int32 scalar.
         mu: The first moment, shaped like the parameters, in at least float32; None without
-            momentum.
+            momentum. For a square matrix X, `adam` keeps the skew Ω of the tangent X·Ω.
         nu: The second moment: one real number per constrained matrix, and one per entry of other
             leaves. It stays zero for the matrices of `muon`, and is None for `sgd` and `landing`.
 
