@@ -10,13 +10,16 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, which is quicker if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test examples lint docs bench sweep gpu gpu-programs
+.PHONY: demo test test-all examples lint docs bench sweep gpu gpu-programs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_pca.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+test-all: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not examples" $(ARGS)
 
 examples: $(VENV)/.test
 	$(BIN)/python -m pytest -q -m examples $(ARGS)
@@ -38,7 +41,7 @@ sweep: $(VENV)/.peers
 
 gpu: $(VENV)/.test
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
-	$(MAKE) test bench
+	$(MAKE) test-all bench
 
 # Without a GPU the plugin warns at each start, so it stays out of the environment itself.
 gpu-programs: $(VENV)/.peers

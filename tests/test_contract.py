@@ -138,7 +138,11 @@ def real_inner(a, b):
     return sum((x * y).sum().real for x, y in zip(a, b, strict=True))
 
 
-@pytest.mark.parametrize("row", [row for row in TABLE if row.order], ids=str)
+@pytest.mark.parametrize(
+    "row",
+    [pytest.param(row, marks=[pytest.mark.slow] * row.slow) for row in TABLE if row.order],
+    ids=str,
+)
 def test_derivatives_match_differences_in_both_modes(row, rng, x64):
     dtype = np.float64 if row.real or row.closed else np.complex128
     inputs = row.inputs(rng, (2,), dtype)

@@ -81,6 +81,7 @@ def test_a_frame_split_by_rows_only_sums_small_squares(method, mode, rng):
     assert max(map(math.prod, shapes)) == 3 * 3
 
 
+@pytest.mark.slow
 def test_two_processes_match_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

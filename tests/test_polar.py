@@ -54,7 +54,7 @@ def assert_polar_factor(q, m):
     [
         *(("auto", n, n, "float32") for n in (1, 2, 3, 4, 8, 9, 16, 17, 64)),
         ("auto", 3, 3, "float64"),
-        ("auto", 192, 192, "float32"),
+        pytest.param("auto", 192, 192, "float32", marks=pytest.mark.slow),
         ("auto", 7, 1, "float32"),
         ("auto", 40, 5, "complex64"),
         ("auto", 4, 6, "complex128"),
@@ -125,7 +125,9 @@ def test_gradient_at_the_identity(mode):
     assert_close(gradient, [[0, 0.5, 0], [-0.5, 0, 0], [0, 0, 0]], 2 * EPS)
 
 
-@pytest.mark.parametrize(("n", "k"), [(3, 3), (12, 12), (192, 192), (9, 4)])
+@pytest.mark.parametrize(
+    ("n", "k"), [(3, 3), (12, 12), pytest.param(192, 192, marks=pytest.mark.slow), (9, 4)]
+)
 def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, rng):
     gradient = quick_jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
     w = np.float32(gaussian(rng, (n, k)))

@@ -54,6 +54,7 @@ def test_two_constrained_layers_do_not_deadlock():
     assert run_python("-c", TWO_LAYERS).split() == ["True"] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
 def test_no_nan_arises_in_a_discarded_branch(function):
     points = np.float32([np.zeros((3, 3)), np.eye(3), np.ones((3, 3))])

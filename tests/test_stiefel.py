@@ -92,6 +92,7 @@ def test_a_zero_step_has_the_tangent_part_as_its_velocity(method, rng):
     assert_close(velocities, [tangent(wide(x), v)] * 2, 16 * EPS)
 
 
+@pytest.mark.slow
 def test_the_geodesic_has_its_second_derivative_at_a_zero_step():
     # On the unit sphere the first coordinate is cos‖v‖.
     x = np.eye(3, 1, dtype="float32")
