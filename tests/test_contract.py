@@ -200,7 +200,7 @@ def test_value_and_gradient_lower_for_accelerators_at_full_precision(row):
         tuple(n + 16 for n in core) if len(core) == 2 and row.any_size else core
         for _, core in row.operands
     ]
-    if row.closed or len(cores[0]) != 2:
+    if row.closed or max(cores[0], default=0) < 20 and row.real:
         cores = [core for _, core in row.operands]
 
     def both(*xs):

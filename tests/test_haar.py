@@ -94,6 +94,7 @@ def test_special_samples_are_uniform_rotations(n, dtype, rng):
 
 
 def test_large_samples_are_orthogonal_and_even():
+    assert_orthogonal(oj.haar(KEY, (2, 150, 150)))
     q = wide(oj.haar(KEY, (200, 70, 70), special=True))
     assert_orthogonal(np.float32(q))
     assert (np.linalg.det(q) > 0).all()
