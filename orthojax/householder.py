@@ -8,7 +8,7 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.batch import normalized, reciprocal, safe_sqrt
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import abs2, epsilon, eye_like, indices, matmul, polish, scale, total
+from orthojax._core.matrix import abs2, batched_eye, epsilon, indices, matmul, polish, scale, total
 from orthojax._core.reflections import reflect, reflector, triangularize
 
 __all__ = ["apply", "decompose", "product", "vector"]
@@ -90,18 +90,19 @@ def _product(v: Array) -> Array:
 
 
 def _formed(v: Array) -> Array:
-    zeros = jnp.zeros_like(v, shape=(*v.shape[:-2], v.shape[-1], v.shape[-1]))
-    identity = zeros + eye_like(zeros)
+    identity = batched_eye(v, (*v.shape[:-2], v.shape[-1], v.shape[-1]))
     # Nearly parallel rows add up their rounding errors.
     return polish(reflect(normalized(v, (-1,))[0], identity)) if v.size else identity
 
 
 @kernel(2, 2)
 def _apply(v: Array, x: Array, *, adjoint: bool) -> Array:
+    if not v.size:
+        return x
     v = v[..., ::-1, :] if adjoint else v
     # With more than n reflections, reverse mode would store x many times.
-    if not v.size or min(v.shape[-2], x.shape[-1]) > v.shape[-1]:
-        return matmul(_formed(v), x) if v.size else x
+    if min(v.shape[-2], x.shape[-1]) > v.shape[-1]:
+        return matmul(_formed(v), x)
     return reflect(normalized(v, (-1,))[0], x)
 
 

@@ -17,6 +17,7 @@ from jaxtyping import Inexact, Int, Shaped
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.batch import nan_unless
+from orthojax._core.kernel import broadcast_batches
 from orthojax._core.sharding import keep_sharding
 
 __all__ = ["apply", "compose", "from_matrix", "inverse", "sign", "to_matrix", "transpositions"]
@@ -121,12 +122,11 @@ def _each(*cores: int) -> Callable[[Callable[..., Array]], Callable[..., Array]]
 
     def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
         def batched(*operands: Array, **options: Any) -> Array:
-            splits = [(x, x.ndim - core) for x, core in zip(operands, cores, strict=True)]
-            batch = jnp.broadcast_shapes(*(x.shape[:at] for x, at in splits))
+            batch, items = broadcast_batches(operands, cores)
             mapped: Callable[..., Array] = functools.partial(function, **options)
             for _ in batch:
                 mapped = jax.vmap(mapped)
-            return mapped(*(jnp.broadcast_to(x, batch + x.shape[at:]) for x, at in splits))
+            return mapped(*items)
 
         @functools.partial(jax.jit, static_argnames="dtype")
         def run(*operands: Array, **options: Any) -> Array:

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from orthojax._core import thresholds
 from orthojax._core.loops import repeat
-from orthojax._core.matrix import adjoint, epsilon, eye_like, indices, matmul, pad_with_identity
+from orthojax._core.matrix import adjoint, batched_eye, epsilon, indices, matmul, pad_with_identity
 
 
 def whitening(gram: Array) -> Array:
@@ -29,5 +29,5 @@ def whitening(gram: Array) -> Array:
         w = lax.dynamic_update_slice_in_dim(state[1] - matmul(basis, later), basis, start, last)
         return state[0] - matmul(own, later), w
 
-    start = (gram, jnp.zeros_like(gram) + eye_like(gram))
+    start = (gram, batched_eye(gram, gram.shape))
     return repeat(eliminate, start, gram.shape[-1] // block)[1][..., :k, :k]

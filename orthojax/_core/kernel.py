@@ -3,7 +3,7 @@
 import functools
 import inspect
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -28,6 +28,15 @@ def working_dtype(dtype: DTypeLike) -> jnp.dtype:
     return jnp.dtype(jnp.float32 if jnp.finfo(dtype).bits < 32 else dtype)
 
 
+def broadcast_batches(
+    operands: Sequence[Array], cores: Sequence[int]
+) -> tuple[tuple[int, ...], list[Array]]:
+    """The common batch shape of the operands, and each of them broadcast to it."""
+    pairs = [(x, x.ndim - core) for x, core in zip(operands, cores, strict=True)]
+    batch = jnp.broadcast_shapes(*(x.shape[:at] for x, at in pairs))
+    return batch, [jnp.broadcast_to(x, batch + x.shape[at:]) for x, at in pairs]
+
+
 def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Function]:
     """Compile a function of arrays, with its keyword-only arguments static.
 
@@ -48,10 +57,7 @@ def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Fun
             operands, others = given[: len(numeric)], given[len(numeric) :]
             dtype = common_dtype(*operands)
             working = working_dtype(dtype)
-            splits = [x.ndim - core for x, core in zip(operands, numeric, strict=True)]
-            pairs = list(zip(operands, splits, strict=True))
-            batch = jnp.broadcast_shapes(*(x.shape[:split] for x, split in pairs))
-            items = [jnp.broadcast_to(x.astype(working), batch + x.shape[at:]) for x, at in pairs]
+            batch, items = broadcast_batches([x.astype(working) for x in operands], numeric)
             finite = (
                 is_finite(x, core).reshape(batch) for x, core in zip(items, numeric, strict=True)
             )

@@ -95,6 +95,12 @@ def eye_like(x: Array) -> Array:
     return (row == column).astype(x.dtype)
 
 
+def batched_eye(like: Array, shape: tuple[int, ...]) -> Array:
+    """An identity for every matrix of `shape`, which unlike `eye_like` can start a loop."""
+    zeros = jnp.zeros_like(like, shape=shape)
+    return zeros + eye_like(zeros)
+
+
 def pad_with_identity(m: Array, extra: int) -> Array:
     """The block diagonal of a square matrix and an identity of size `extra`."""
     if extra == 0:

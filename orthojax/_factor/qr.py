@@ -14,8 +14,8 @@ from orthojax._core.batch import normalized
 from orthojax._core.kernel import kernel
 from orthojax._core.matrix import (
     adjoint,
+    batched_eye,
     diagonal,
-    eye_like,
     indices,
     inner,
     phase,
@@ -56,8 +56,7 @@ def _qr(m: Array, *, mode: str) -> QR:
     *batch, n, k = m.shape
     width = n if mode == "complete" else min(n, k)
     if not m.size:
-        q = jnp.zeros((*batch, n, width), m.dtype)
-        return QR(q + eye_like(q), m[..., :width, :])
+        return QR(batched_eye(m, (*batch, n, width)), m[..., :width, :])
     x, units = normalized(m, (-2,))
     q, r = _factor(x, width)
     return QR(q, scale(r, 1 / units))
@@ -65,8 +64,7 @@ def _qr(m: Array, *, mode: str) -> QR:
 
 def _by_reflections(m: Array, width: int) -> tuple[Array, Array]:
     rows, r = triangularize(m)
-    zeros = jnp.zeros_like(m, shape=(*m.shape[:-1], width))
-    return reflect_staircase(rows, zeros + eye_like(zeros)), r.mT[..., :width, :]
+    return reflect_staircase(rows, batched_eye(m, (*m.shape[:-1], width))), r.mT[..., :width, :]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -43,7 +43,7 @@ def svd(m: Operand, /) -> SVD:
 
     `u` and `vh` are orthogonal at any rank. The largest entry of each singular vector on the
     shorter side (the right, if square) is real and positive. Where singular values tie or vanish,
-    derivatives are finite, and right for `s.sum()` and `u @ vh`.
+    derivatives are finite. At ties they are right for `s.sum()` and `u @ vh`.
 
     Examples:
         >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))

@@ -1,7 +1,5 @@
 """The logarithm of orthogonal matrices."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -75,18 +73,16 @@ def _by_planes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     size = 1 / jnp.maximum(jnp.sinc(half / jnp.pi), epsilon(q))
     factor = lax.complex(size * jnp.cos(half), size * jnp.sin(half))
 
-    def multiply(factor: Array) -> Callable[[Array], Array]:
-        def solve(c: Array) -> Array:
-            inside = inner(vectors, matmul(as_complex(c), vectors)) * factor
-            result = matmul(matmul(vectors, inside), adjoint(vectors))
-            return skew_part(result if jnp.iscomplexobj(q) else result.real)
+    def multiply(factor: Array, c: Array) -> Array:
+        inside = inner(vectors, matmul(as_complex(c), vectors)) * factor
+        result = matmul(matmul(vectors, inside), adjoint(vectors))
+        return skew_part(result if jnp.iscomplexobj(q) else result.real)
 
-        return solve
-
+    transpose = transpose_from_adjoint(lambda c: multiply(factor.conj(), c))
     dexp = jax.linearize(exponential, a)[1]
     return a, lax.custom_linear_solve(
         lambda e: skew_part(inner(q, dexp(e))),
         skew_part(inner(q, dq)),
-        solve=lambda _, c: multiply(factor)(c),
-        transpose_solve=lambda _, c: transpose_from_adjoint(multiply(factor.conj()))(c),
+        solve=lambda _, c: multiply(factor, c),
+        transpose_solve=lambda _, c: transpose(c),
     )

@@ -19,7 +19,7 @@ from orthojax._core.batch import nan_unless
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import fold
-from orthojax._core.matrix import eye_like, indices, polish, stored, total
+from orthojax._core.matrix import batched_eye, indices, polish, stored, total
 from orthojax._group.skew import size_from_pairs
 
 
@@ -83,9 +83,9 @@ def _turn(x: Array, partners: Array, angles: Array) -> Array:
 
 
 def _multiply(angles: Array, n: int) -> Array:
-    zeros = jnp.zeros_like(angles, shape=(*angles.shape[:-1], n, n))
+    start = batched_eye(angles, (*angles.shape[:-1], n, n))
     items = (_rounds(n)[0], _by_round(angles, n))
-    return fold(lambda item, q: _turn(q, *item), zeros + eye_like(zeros), items, reverse=True)
+    return fold(lambda item, q: _turn(q, *item), start, items, reverse=True)
 
 
 @kernel(1)
