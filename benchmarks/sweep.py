@@ -16,7 +16,7 @@ from benchmarks.contenders.compiled import compile_call
 from benchmarks.contenders.ours import ROUTINES
 from benchmarks.problems import kernels
 from benchmarks.report import markdown
-from orthojax._core.matrix import inner
+from orthojax._dense.products import inner
 
 _OPERATIONS = ("haar", "expm", "cayley", "polar")
 _SIZES = (2, 3, 4, 5, 6, 8, 12, 16, 24, 64, 100, 256, 500)

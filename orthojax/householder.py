@@ -6,10 +6,16 @@ from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized, reciprocal, safe_sqrt
+from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import abs2, batched_eye, epsilon, indices, matmul, polish, scale, total
-from orthojax._core.reflections import reflect, reflector, triangularize
+from orthojax._core.reductions import total
+from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense.identity import batched_eye
+from orthojax._dense.parts import entry_indices
+from orthojax._dense.products import matmul
+from orthojax._dense.reflections import reflect, reflector, triangularize
+from orthojax._factor.steps import polish
 
 __all__ = ["apply", "decompose", "product", "vector"]
 
@@ -108,7 +114,7 @@ def _apply(v: Array, x: Array, *, adjoint: bool) -> Array:
 
 def _to_positive_axis(x: Array, j: Array) -> Array:
     """The row x − ‖x‖·eⱼ, by Parlett's formula where that would cancel."""
-    here = indices(x)[1] == j
+    here = entry_indices(x)[1] == j
     rest = total(jnp.where(here, 0, x * x), (-1,))
     far = jnp.abs(x) + safe_sqrt(x * x + rest)
     v = jnp.where(here, jnp.where(x > 0, -rest * reciprocal(far, x > 0), -far), x)

@@ -8,7 +8,7 @@ from jaxtyping import Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import as_tall
+from orthojax._dense.parts import as_tall
 from orthojax._frames import retraction, tangent
 
 __all__ = ["project_tangent", "retract"]
@@ -55,7 +55,7 @@ def _project_tangent(x: Array, v: Array) -> Array:
     return as_tall(tangent.project, x, v)
 
 
-@kernel(2, 2, spoils=True)
+@kernel(2, 2, propagates_nan=True)
 def _retract(x: Array, v: Array, *, method: str) -> Array:
     def along_tangent(x: Array, v: Array) -> Array:
         return retraction.move(x, tangent.project(x, v), method)

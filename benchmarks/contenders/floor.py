@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.cell import Prepared
 from benchmarks.contenders.compiled import compile_call
-from orthojax._core.matrix import inner
 from orthojax._core.random import gaussian, positions
+from orthojax._dense.products import inner
 
 
 def prepare(contender: str, operation: str, inputs: list[np.ndarray]) -> Prepared:

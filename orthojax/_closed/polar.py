@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._closed.rotations import axis, hat, plane_rotation
+from orthojax._core.compiler import materialize
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, times
-from orthojax._core.matrix import epsilon, phase, stored
+from orthojax._core.scalars import phase
 
 
 def _inner(a: Matrix, b: Matrix) -> Array:
@@ -54,7 +56,8 @@ def _careful_cofactors(m: Matrix) -> tuple[Matrix, Array]:
         pivot, p, column = choose(abs(m[i][j]) > abs(pivot), other, (pivot, p, column))
     u = times(1 / pivot, column)
     rest = [
-        [stored((m[i][j] * pivot - column[i] * p[j]) / pivot) for j in range(3)] for i in range(3)
+        [materialize((m[i][j] * pivot - column[i] * p[j]) / pivot) for j in range(3)]
+        for i in range(3)
     ]
     turned = [cross(p, row) for row in rest]
     pure = _cofactors(rest)

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 
 from orthojax._closed.polar import determinant
 from orthojax._closed.rotations import horner
-from orthojax._core.batch import nan_unless
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, rescaled, times
-from orthojax._core.matrix import epsilon, phase
+from orthojax._core.nan import nan_unless
+from orthojax._core.scalars import phase
 
 # Up to t = tan(π/16), eleven terms give arctan(t)/t to float64's precision.
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(11)]

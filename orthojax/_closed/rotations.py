@@ -8,9 +8,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.batch import nan_unless
+from orthojax._core.compiler import materialize
 from orthojax._core.entries import Matrix, Vector, dot, times
-from orthojax._core.matrix import stored
+from orthojax._core.nan import nan_unless
 
 # Below an angle of 1, eight terms give cos(θ/2) and sin(θ/2)/θ to float64's precision. Above it
 # the quotient has no cancellation, nor have its derivatives.
@@ -53,7 +53,7 @@ def rotvec_to_quat(v: Vector) -> Vector:
 
 def rotvec_to_matrix(v: Vector) -> Matrix:
     """The turn by |v| about v."""
-    return quat_to_matrix(stored(rotvec_to_quat(v)))
+    return quat_to_matrix(materialize(rotvec_to_quat(v)))
 
 
 def hat(v: Vector) -> Matrix:

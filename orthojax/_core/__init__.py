@@ -1,1 +1,1 @@
-"""How to compute on a batch of matrices."""
+"""Running a kernel on a batch. There is no linear algebra here."""

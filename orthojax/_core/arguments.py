@@ -113,7 +113,7 @@ def non_negative(function: str, name: str, value: Operand) -> Array:
     return array(function, name, value, real=True)
 
 
-def indices(function: str, name: str, value: Operand) -> Array:
+def integers(function: str, name: str, value: Operand) -> Array:
     """Convert `value` to an array of integers."""
     x = array(function, name, value)
     if x.size and not jnp.issubdtype(x.dtype, jnp.integer):

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.batch import nan_unless, power_of_two
+from orthojax._core.compiler import materialize
 from orthojax._core.linear import linear_map
-from orthojax._core.matrix import stored
+from orthojax._core.nan import nan_unless
+from orthojax._core.scaling import power_of_two
 
 Vector: TypeAlias = Sequence[Array]
 Matrix: TypeAlias = Sequence[Vector]
@@ -31,7 +32,7 @@ def split(x: Array, core: int = 2) -> Any:
         axis = x.ndim - core
         return [nest(lax.index_in_dim(x, i, axis, False), core - 1) for i in range(x.shape[axis])]
 
-    return nest(stored(x), core)
+    return nest(materialize(x), core)
 
 
 def join(entries: Any) -> Array:
@@ -101,6 +102,6 @@ def entrywise(formula: Callable[..., Any], *cores: int) -> Callable[..., Array]:
             return tuple(map(join, jax.vjp(guarded, *apart(operands))[1](split(cotangent, core))))
 
         result = function(*operands)
-        return result, linear_map(forward, backward, tuple(tangents), like=result)
+        return result, linear_map(forward, backward, tuple(tangents), result=result)
 
     return function

@@ -9,23 +9,12 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
-from orthojax._core.batch import is_finite, nan_unless
+from orthojax._core.dtypes import common_dtype, working_dtype
+from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.sharding import keep_sharding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def common_dtype(*operands: Array) -> jnp.dtype:
-    """The floating dtype of a result. Integers and bools alone give the default float."""
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(*operands, float)
-
-
-def working_dtype(dtype: DTypeLike) -> jnp.dtype:
-    """The dtype to compute in: float32 for half precision."""
-    return jnp.dtype(jnp.float32 if jnp.finfo(dtype).bits < 32 else dtype)
 
 
 def broadcast_batches(
@@ -37,7 +26,7 @@ def broadcast_batches(
     return batch, [jnp.broadcast_to(x, batch + x.shape[at:]) for x, at in pairs]
 
 
-def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Function]:
+def kernel(*cores: int | None, propagates_nan: bool = False) -> Callable[[Function], Function]:
     """Compile a function of arrays, with its keyword-only arguments static.
 
     The function sees operands of one working dtype and one batch shape, and its floating results
@@ -46,8 +35,8 @@ def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Fun
     Args:
         cores: For each operand, how many trailing axes form one item. Operands with None, such as
             indices, come last and pass as they are.
-        spoils: Whether the function itself gives NaN for items that are not finite, which
-            saves two passes over the data.
+        propagates_nan: Whether the function itself gives NaN for items that are not finite,
+            which saves two passes over the data.
     """
 
     numeric = [core for core in cores if core is not None]
@@ -61,7 +50,7 @@ def kernel(*cores: int | None, spoils: bool = False) -> Callable[[Function], Fun
             finite = (
                 is_finite(x, core).reshape(batch) for x, core in zip(items, numeric, strict=True)
             )
-            valid = None if spoils else functools.reduce(operator.and_, finite)
+            valid = None if propagates_nan else functools.reduce(operator.and_, finite)
 
             def finish(result: Array) -> Array:
                 if not jnp.issubdtype(result.dtype, jnp.inexact):

@@ -24,7 +24,7 @@ def linear_map(
     adjoint: Linear,
     x: Any,
     *,
-    like: Array | None = None,
+    result: Array | None = None,
     differentiable: Linear | None = None,
 ) -> Array:
     """Compute `forward(x)` such that reverse mode calls `adjoint`.
@@ -36,15 +36,15 @@ def linear_map(
         forward: The linear map L, from a pytree of arrays to one array.
         adjoint: Its adjoint under Re⟨x, y⟩.
         x: Its argument.
-        like: An array shaped like the result, if that differs from x.
+        result: An array shaped like the result, if that differs from x.
         differentiable: L again, for higher derivatives, if `forward` has none. A first derivative
             traces it but never runs it.
     """
     reference = differentiable or forward
     transpose = transpose_from_adjoint(adjoint)
-    like = x if like is None else like
+    result = x if result is None else result
     x = _tie(x, x)
-    zero = _tie(jnp.zeros_like(like), x)
+    zero = _tie(jnp.zeros_like(result), x)
 
     def system(pair: tuple[Any, Array]) -> tuple[Any, Array]:
         y = reference(_tie(*pair))

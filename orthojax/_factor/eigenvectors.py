@@ -4,19 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
-from orthojax._core.batch import reciprocal
-from orthojax._core.matrix import (
-    abs2,
-    diagonal,
-    indices,
-    inner,
-    largest,
-    matmul,
-    phase,
-    polish,
-    tolerance,
-    total,
-)
+from orthojax._core.dtypes import tolerance
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import abs2, phase, reciprocal
+from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._dense.products import inner, matmul
+from orthojax._factor.steps import polish
 
 
 def tightened(vectors: Array) -> Array:
@@ -27,7 +20,7 @@ def tightened(vectors: Array) -> Array:
 
 def _pivots(vectors: Array) -> Array:
     """Marks the largest entry of each column. Earlier rows win near ties, whatever the rounding."""
-    n, row = vectors.shape[-2], indices(vectors)[0]
+    n, row = vectors.shape[-2], entry_indices(vectors)[0]
     size = abs2(lax.stop_gradient(vectors))
     close = size >= 0.999 * largest(size, (-2,))
     return n - row == largest(jnp.where(close, n - row, 0), (-2,))

@@ -4,21 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.batch import normalized
-from orthojax._core.cholesky import whitening
-from orthojax._core.inverse import inverse
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.loops import iterate
-from orthojax._core.matrix import (
-    adjoint,
-    epsilon,
-    eye_like,
-    indices,
-    inner,
-    matmul,
-    scale,
-    squared_norm,
-    tolerance,
-)
+from orthojax._core.scalars import scale
+from orthojax._core.scaling import normalized
+from orthojax._dense.cholesky import whitening
+from orthojax._dense.identity import eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import adjoint, entry_indices
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 
 # A shifted pass gains a factor of about 1/√eps in condition number, less for large matrices.
@@ -51,7 +46,7 @@ def q_derivative(q: Array, m: Array, dm: Array) -> Array:
     """The change of Q in m = QR for tall m. It has no meaning where m lacks rank."""
     x, unit = normalized(m)
     r = inner(q, x)
-    row, column = indices(r)
+    row, column = entry_indices(r)
     floored = jnp.where(r.real > epsilon(r), r.real, 1).astype(r.dtype)
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
     b = matmul(scale(dm, unit), inverse(jnp.where(row == column, floored, jnp.triu(r))))

@@ -7,17 +7,12 @@ from jaxtyping import Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized, reciprocal
-from orthojax._core.kernel import common_dtype, kernel
-from orthojax._core.matrix import (
-    adjoint,
-    hermitian_part,
-    inner,
-    matmul,
-    scale,
-    skew_part,
-    tolerance,
-)
+from orthojax._core.dtypes import common_dtype, tolerance
+from orthojax._core.kernel import kernel
+from orthojax._core.scalars import reciprocal, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense.parts import adjoint, hermitian_part, skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.singular import singular_factors
 
 

@@ -5,23 +5,17 @@ from jax import Array, lax
 
 from orthojax._closed import polar as closed
 from orthojax._core import thresholds
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import join, split
-from orthojax._core.hermitian import diagonalize
-from orthojax._core.inverse import inverse
 from orthojax._core.linear import transpose_from_adjoint
-from orthojax._core.loops import anywhere, iterate, population
-from orthojax._core.matrix import (
-    adjoint,
-    epsilon,
-    eye_like,
-    inner,
-    matmul,
-    mean_eigenvalue,
-    sandwich,
-    scale,
-    skew_part,
-    squared_norm,
-)
+from orthojax._core.loops import any_in_batch, batch_size, iterate
+from orthojax._core.scalars import scale
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.identity import eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import mean_eigenvalue, squared_norm
+from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.products import inner, matmul, sandwich
 
 # Below this ‖H/mean − I‖_F the series takes fewer products than an inverse and its doublings.
 _NEAR = 0.25
@@ -57,7 +51,7 @@ def _by_products(h: Array, c: Array) -> Array:
     unit = 1 / mean_eigenvalue(h)
     error = scale(h, unit) - eye_like(h)
     spread = jnp.sqrt(squared_norm(error))
-    return lax.cond(anywhere(spread > _NEAR), _far, _series, error, scale(c, unit), spread)
+    return lax.cond(any_in_batch(spread > _NEAR), _far, _series, error, scale(c, unit), spread)
 
 
 def _far(error: Array, c: Array, spread: Array) -> Array:
@@ -85,7 +79,7 @@ def _smith(error: Array, c: Array, spread: Array) -> Array:
     identity = eye_like(c)
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
-    shift = lax.rsqrt(1 + spread * spread * population(spread) ** 0.25)
+    shift = lax.rsqrt(1 + spread * spread * batch_size(spread) ** 0.25)
     resolvent = inverse(error + scale(identity, 1 + shift))
     first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
 

@@ -9,39 +9,35 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._closed import polar as closed
-from orthojax._core import arguments, lapack, thresholds
+from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import magnitude, nan_unless, normalized, power_of_two
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import join, split
-from orthojax._core.hermitian import diagonalize
-from orthojax._core.inverse import inverse
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import anywhere
-from orthojax._core.matrix import (
-    adjoint,
-    as_tall,
-    epsilon,
-    eye_like,
-    hermitian_part,
-    inner,
-    matmul,
-    mean_eigenvalue,
-    polish,
-    scale,
-    skew_part,
-)
-from orthojax._core.pivoted import eliminate
-from orthojax._factor import iteration
+from orthojax._core.loops import any_in_batch
+from orthojax._core.nan import nan_unless
+from orthojax._core.scalars import scale
+from orthojax._core.scaling import magnitude, normalized, power_of_two
+from orthojax._dense import lapack
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.identity import eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import mean_eigenvalue
+from orthojax._dense.parts import adjoint, as_tall, hermitian_part, skew_part
+from orthojax._dense.pivoted import eliminate
+from orthojax._dense.products import inner, matmul
+from orthojax._factor.iteration import orthonormalize
 from orthojax._factor.lyapunov import solve_lyapunov
+from orthojax._factor.steps import Step, babylonian, newton, newton_schulz, polish
 
 Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
-_STEPS: dict[str, iteration.Step] = {
-    "auto": iteration.newton_schulz,
-    "newton": iteration.newton,
-    "newton_schulz": iteration.newton_schulz,
-    "babylonian": iteration.babylonian,
+_STEPS: dict[str, Step] = {
+    "auto": newton_schulz,
+    "newton": newton,
+    "newton_schulz": newton_schulz,
+    "babylonian": babylonian,
 }
 
 
@@ -96,12 +92,12 @@ def polar(m: Operand, /, *, side: Literal["right", "left"] = "right") -> Polar:
     return _polar(arguments.matrices("polar", "m", m), side=side)
 
 
-@kernel(2, spoils=True)
+@kernel(2, propagates_nan=True)
 def _nearest_orthogonal(m: Array, *, special: bool, method: str) -> Array:
     return polar_factor(m, special=special, method=method)
 
 
-@kernel(2, spoils=True)
+@kernel(2, propagates_nan=True)
 def _polar(m: Array, *, side: str) -> Polar:
     q = polar_factor(m)
     return Polar(q, hermitian_part(inner(q, m) if side == "right" else matmul(m, adjoint(q))))
@@ -122,7 +118,7 @@ def _tall_factor(m: Array, special: bool, method: str) -> Array:
         q = polish(matmul(u, vh)) * guard
     elif method != "auto" or not thresholds.has_closed_form(m.shape, m.dtype):
         large = m.shape[-2] == m.shape[-1] >= thresholds.POLAR_BY_LAPACK
-        q = iteration.orthonormalize(x, _STEPS[method], inverses=large and method == "auto")
+        q = orthonormalize(x, _STEPS[method], inverses=large and method == "auto")
     elif m.shape[-1] == 2:
         return join(closed.polar_2x2(split(x), special)) * guard
     else:
@@ -147,7 +143,7 @@ def _to_rotation(q: Array, m: Array) -> Array:
             q - matmul(scale(matmul(q, weakest), 2.0 * mirror.astype(q.dtype)), weakest.mT)
         )
 
-    return lax.cond(anywhere(mirror), reverse, lambda: q)
+    return lax.cond(any_in_batch(mirror), reverse, lambda: q)
 
 
 @_tall_factor.defjvp

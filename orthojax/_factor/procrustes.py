@@ -5,9 +5,9 @@ from jaxtyping import Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import inner
+from orthojax._core.scaling import normalized
+from orthojax._dense.products import inner
 from orthojax._factor.polar import polar_factor
 
 
@@ -44,11 +44,11 @@ def _align(a: Array, b: Array, special: bool) -> Array:
     return polar_factor(inner(normalized(a)[0], normalized(b)[0]), special=special)
 
 
-@kernel(2, 2, spoils=True)
+@kernel(2, 2, propagates_nan=True)
 def _procrustes(a: Array, b: Array, *, special: bool) -> Array:
     return _align(a, b, special)
 
 
-@kernel(2, 2, 1, spoils=True)
+@kernel(2, 2, 1, propagates_nan=True)
 def _weighted_procrustes(a: Array, b: Array, weights: Array, *, special: bool) -> Array:
     return _align(a, b * normalized(weights[..., None])[0], special)

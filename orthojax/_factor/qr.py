@@ -8,20 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from orthojax._core import arguments, lapack, thresholds
+from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import (
-    adjoint,
-    batched_eye,
-    diagonal,
-    indices,
-    inner,
-    phase,
-    scale,
-)
-from orthojax._core.reflections import reflect_staircase, triangularize
+from orthojax._core.scalars import phase, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense import lapack
+from orthojax._dense.identity import batched_eye
+from orthojax._dense.parts import adjoint, diagonal, entry_indices
+from orthojax._dense.products import inner
+from orthojax._dense.reflections import reflect_staircase, triangularize
 from orthojax._factor.gram_schmidt import q_derivative
 
 
@@ -81,7 +77,7 @@ def _factor(m: Array, width: int) -> tuple[Array, Array]:
 
 
 def _triangle(r: Array) -> Array:
-    row, column = indices(r)
+    row, column = entry_indices(r)
     return jnp.where(row == column, r.real.astype(r.dtype), jnp.triu(r))
 
 

@@ -8,24 +8,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Inexact
 
-from orthojax._core import arguments, lapack, thresholds
+from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized, reciprocal
-from orthojax._core.hermitian import diagonalize
+from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import (
-    adjoint,
-    diagonal,
-    epsilon,
-    hermitian_part,
-    inner,
-    matmul,
-    polish,
-    scale,
-    skew_part,
-)
+from orthojax._core.scalars import reciprocal, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense import lapack
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.parts import adjoint, diagonal, hermitian_part, skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.eigenvectors import inverse_gaps, phase_change, phases, tightened
 from orthojax._factor.polar import polar_factor
+from orthojax._factor.steps import polish
 
 Factors = tuple[Array, Array, Array]
 

@@ -8,10 +8,10 @@ from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized
-from orthojax._core.hermitian import diagonalize
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import hermitian_part
+from orthojax._core.scaling import normalized
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.parts import hermitian_part
 from orthojax._factor.eigenvectors import perturb, phases, tightened
 
 

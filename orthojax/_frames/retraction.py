@@ -10,9 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.inverse import inverse
-from orthojax._core.loops import anywhere
-from orthojax._core.matrix import adjoint, eye_like, inner, matmul, scale, skew_part, squared_norm
+from orthojax._core.loops import any_in_batch
+from orthojax._core.scalars import scale
+from orthojax._dense.identity import eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.gram_schmidt import gram_schmidt
 from orthojax._factor.polar import polar_factor
 from orthojax._frames.tangent import combine, generator, parts
@@ -63,7 +67,7 @@ def _turn_thin(x: Array, a: Array, normal: Array, method: str) -> Array:
         basis, skew = generator(a, normal)
         return combine(x, basis, _MAPS[method](skew))
 
-    long = anywhere(squared_norm(normal) > _LONG)
+    long = any_in_batch(squared_norm(normal) > _LONG)
     return lax.cond(long, with_basis, lambda: _without_basis(x, a, normal, method))
 
 

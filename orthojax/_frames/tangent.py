@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.matrix import adjoint, hermitian_part, inner, matmul, skew_part
+from orthojax._dense.parts import adjoint, hermitian_part, skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 
 

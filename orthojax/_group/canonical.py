@@ -10,19 +10,17 @@ from jaxtyping import Float
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.hermitian import diagonalize
+from orthojax._core.dtypes import as_complex
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import (
-    as_complex,
-    eye_like,
-    indices,
-    matmul,
-    phase,
-    polish,
-    total,
-)
+from orthojax._core.reductions import total
+from orthojax._core.scalars import phase
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.identity import eye_like
+from orthojax._dense.parts import entry_indices
+from orthojax._dense.products import matmul
 from orthojax._factor.eigenvectors import perturb, phases
 from orthojax._factor.polar import polar_factor
+from orthojax._factor.steps import polish
 from orthojax._group.planes import planes
 
 
@@ -56,7 +54,7 @@ def _canonical_form(q: Array) -> CanonicalForm:
         return CanonicalForm(q, q)
     n = q.shape[-1]
     values, vectors, paired = _spectrum(polar_factor(q, method="newton_schulz"))
-    row, column = indices(q)
+    row, column = entry_indices(q)
     odd, paired = column % 2 == 1, paired.astype(jnp.int32)
 
     def spread(x: Array) -> Array:

@@ -8,26 +8,22 @@ from jaxtyping import Inexact
 from orthojax._closed import rotations
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import nan_unless
+from orthojax._core.dtypes import tolerance
 from orthojax._core.entries import entrywise
-from orthojax._core.inverse import inverse
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import anywhere
-from orthojax._core.matrix import (
-    abs2,
-    adjoint,
-    eye_like,
-    matmul,
-    polish,
-    sandwich,
-    skew_part,
-    squared_norm,
-    tolerance,
-    total,
-)
-from orthojax._core.pivoted import eliminate
+from orthojax._core.loops import any_in_batch
+from orthojax._core.nan import nan_unless
+from orthojax._core.reductions import total
+from orthojax._core.scalars import abs2
+from orthojax._dense.identity import eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.pivoted import eliminate
+from orthojax._dense.products import matmul, sandwich
 from orthojax._factor.iteration import orthonormalize
+from orthojax._factor.steps import polish
 
 # Elimination grows entries by the squared length of the columns of A/2. Up to this value its
 # result stays within the orthogonality bound.
@@ -60,7 +56,7 @@ def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
     return _inverse_cayley(arguments.square("inverse_cayley", "q", q))
 
 
-@kernel(2, spoils=True)
+@kernel(2, propagates_nan=True)
 def _cayley(a: Array) -> Array:
     return cayley_transform(a)
 
@@ -86,7 +82,7 @@ def _by_products(a: Array) -> Array:
         root = orthonormalize(identity + half)
         return polish(matmul(root, root * guard))
 
-    return lax.cond(anywhere(lengths > _GROWTH), by_polar_factor, by_elimination)
+    return lax.cond(any_in_batch(lengths > _GROWTH), by_polar_factor, by_elimination)
 
 
 @_by_products.defjvp

@@ -13,23 +13,18 @@ from jaxtyping import Inexact
 from orthojax._closed import rotations
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import nan_unless
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import anywhere, iterate, repeat
-from orthojax._core.matrix import (
-    abs2,
-    adjoint,
-    epsilon,
-    eye_like,
-    largest,
-    matmul,
-    polish,
-    scale,
-    skew_part,
-    total,
-)
+from orthojax._core.loops import any_in_batch, iterate, repeat
+from orthojax._core.nan import nan_unless
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import abs2, scale
+from orthojax._dense.identity import eye_like
+from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.products import matmul
+from orthojax._factor.steps import polish
 from orthojax._group.polynomial import scheme
 
 # Each squaring doubles the orthogonality error. After six it is still far below √eps, from where
@@ -54,7 +49,7 @@ def expm(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     return _expm(arguments.square("expm", "a", a, hint="For a frame use stiefel.retract."))
 
 
-@kernel(2, spoils=True)
+@kernel(2, propagates_nan=True)
 def _expm(a: Array) -> Array:
     return exponential(a)
 
@@ -117,7 +112,7 @@ def _square_out_reversibly(q: Array, count: Array) -> Array:
     @jax.checkpoint
     def square(step: Array, q: Array) -> Array:
         due = step < count
-        return lax.cond(anywhere(due), lambda: jnp.where(due, matmul(q, q), q), lambda: q)
+        return lax.cond(any_in_batch(due), lambda: jnp.where(due, matmul(q, q), q), lambda: q)
 
     return repeat(square, q, _most_squarings(q))
 
@@ -130,7 +125,7 @@ def _by_products(a: Array) -> Array:
         q, count, rough = state
         now = jnp.minimum(count, _SQUARINGS_PER_POLISH)
         q = _square_out(q, now)
-        return lax.cond(anywhere(rough), polish, lambda q: q, q), count - now, count > now
+        return lax.cond(any_in_batch(rough), polish, lambda q: q, q), count - now, count > now
 
     start = _scaled(skew_part(a))
     return iterate(lambda state: (state[1] > 0) | state[2], stage, start, _most_squarings(a))[0]

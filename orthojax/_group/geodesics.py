@@ -6,10 +6,13 @@ from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import normalized, safe_sqrt
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import inner, matmul, polish, squared_norm
+from orthojax._core.scalars import safe_sqrt
+from orthojax._core.scaling import normalized
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
+from orthojax._factor.steps import polish
 from orthojax._group.exponential import exponential
 from orthojax._group.logarithm import logarithm
 
@@ -76,7 +79,7 @@ def mean(
     return _mean(q, weights)
 
 
-@kernel(2, 2, 0, spoils=True)
+@kernel(2, 2, 0, propagates_nan=True)
 def _geodesic(q0: Array, q1: Array, t: Array) -> Array:
     return polish(matmul(q0, exponential(t[..., None, None] * logarithm(inner(q0, q1)))))
 
@@ -86,7 +89,7 @@ def _distance(q0: Array, q1: Array) -> Array:
     return safe_sqrt(squared_norm(logarithm(inner(q0, q1))) / 2)[..., 0, 0]
 
 
-@kernel(3, 1, spoils=True)
+@kernel(3, 1, propagates_nan=True)
 def _mean(q: Array, weights: Array) -> Array:
     weights = normalized(weights[..., None])[0]
     return polar_factor(jnp.sum(q * weights[..., None], axis=-3), special=True)

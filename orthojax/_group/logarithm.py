@@ -8,12 +8,15 @@ from jaxtyping import Inexact
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import is_finite, nan_unless
+from orthojax._core.dtypes import as_complex, epsilon
 from orthojax._core.entries import Matrix, entrywise
-from orthojax._core.hermitian import diagonalize
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import transpose_from_adjoint
-from orthojax._core.matrix import adjoint, as_complex, epsilon, inner, matmul, skew_part, total
+from orthojax._core.nan import is_finite, nan_unless
+from orthojax._core.reductions import total
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 from orthojax._group.exponential import exponential
 from orthojax._group.planes import planes
@@ -33,7 +36,7 @@ def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
     return _logm(arguments.square("logm", "q", q))
 
 
-@kernel(2, spoils=True)
+@kernel(2, propagates_nan=True)
 def _logm(q: Array) -> Array:
     return logarithm(q)
 

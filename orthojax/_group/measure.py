@@ -6,9 +6,12 @@ from jaxtyping import Bool, Float
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import is_finite
-from orthojax._core.kernel import common_dtype, kernel
-from orthojax._core.matrix import eye_like, inner, largest, tolerance
+from orthojax._core.dtypes import common_dtype, tolerance
+from orthojax._core.kernel import kernel
+from orthojax._core.nan import is_finite
+from orthojax._core.reductions import largest
+from orthojax._dense.identity import eye_like
+from orthojax._dense.products import inner
 
 
 def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:

@@ -10,21 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.hermitian import diagonalize
-from orthojax._core.matrix import (
-    epsilon,
-    eye_like,
-    hermitian_part,
-    indices,
-    inner,
-    largest,
-    matmul,
-    scale,
-    skew_part,
-    tolerance,
-    total,
-)
-from orthojax._factor.iteration import scatter, skew_sign
+from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import scale
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.identity import eye_like
+from orthojax._dense.noise import hashed_noise
+from orthojax._dense.parts import entry_indices, hermitian_part, skew_part
+from orthojax._dense.products import inner, matmul
+from orthojax._factor.skew_sign import skew_sign
 
 # The cosines between which to part the two formulas. Both are well conditioned there.
 _LOWEST, _HIGHEST = -0.9, -0.3
@@ -52,7 +46,7 @@ def planes(q: Array, *, everywhere: bool) -> Planes:
     if jnp.iscomplexobj(q):
         nudge = 1j * tolerance(q.shape[-1], q.dtype) / 4 * eye_like(q)
     else:
-        nudge = epsilon(q) / q.shape[-1] * skew_part(scatter(q, 0))
+        nudge = epsilon(q) / q.shape[-1] * skew_part(hashed_noise(q, 0))
     covered = far == far.mT if everywhere else far & far.mT
     # The cosines bound the least sine, unless it is lost in their rounding.
     room = 1 - (largest(jnp.abs(cosines)) if everywhere else largest(jnp.maximum(-cosines, 0)))
@@ -72,5 +66,5 @@ def _widest_gap(cosines: Array) -> Array:
     ends = [(0, 0)] * (cosines.ndim - 1) + [(-1, 1)]
     edges = jnp.clip(jnp.pad(cosines, sides, constant_values=ends), _LOWEST, _HIGHEST)
     below, widths = edges[..., :-1], jnp.diff(edges)
-    widest = jnp.argmax(widths, -1, keepdims=True).astype(jnp.int32) == indices(widths)[1]
+    widest = jnp.argmax(widths, -1, keepdims=True).astype(jnp.int32) == entry_indices(widths)[1]
     return total(jnp.where(widest, below + widths / 2, 0), (-1,))

@@ -15,12 +15,16 @@ from jaxtyping import Inexact
 from orthojax._closed import quaternions
 from orthojax._closed.rotations import plane_rotation, quat_to_matrix
 from orthojax._core import arguments, thresholds
+from orthojax._core.compiler import materialize
+from orthojax._core.dtypes import working_dtype
 from orthojax._core.entries import dot, join, times
-from orthojax._core.kernel import working_dtype
-from orthojax._core.matrix import abs2, diagonal, eye_like, indices, phase, scale, stored, total
 from orthojax._core.random import gaussian, positions, seed_of
-from orthojax._core.reflections import reflect_staircase
+from orthojax._core.reductions import total
+from orthojax._core.scalars import abs2, phase, scale
 from orthojax._core.sharding import create_sharded, on_mesh
+from orthojax._dense.identity import eye_like
+from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._dense.reflections import reflect_staircase
 
 
 def haar(
@@ -122,14 +126,14 @@ def _by_formula(
     give the uniform rotation x ↦ p·x·q of four dimensions."""
     # One array a number keeps the batch as the vectorized axis, under `vmap` too.
     item, entries = positions(batch), map(jnp.uint32, range(2 ** (n - 1) + 1))
-    *direction, coin = stored([gaussian(seed, item, entry, dtype) for entry in entries])
+    *direction, coin = materialize([gaussian(seed, item, entry, dtype) for entry in entries])
     if n == 2:
         rotation = plane_rotation(*times(lax.rsqrt(dot(direction, direction)), direction))
     elif n == 3:
         rotation = quat_to_matrix(direction)
     else:
         (x, y, z, w), q = direction[:4], direction[4:]
-        q = stored(times(lax.rsqrt(dot(q, q) * dot(direction[:4], direction[:4])), q))
+        q = materialize(times(lax.rsqrt(dot(q, q) * dot(direction[:4], direction[:4])), q))
         times_axes = [[w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], [x, y, z, w]]
         rotation = [quaternions.multiply(row, q) for row in times_axes]
     return join(rotation if special else [times(phase(coin), rotation[0]), *rotation[1:]])
@@ -138,7 +142,7 @@ def _by_formula(
 def _staircase(seed: Array, batch: tuple[int, ...], n: int, k: int, dtype: jnp.dtype) -> Array:
     """k Gaussian rows of length n, of which row j starts with j zeros."""
     item, entry = positions((*batch, 1, 1)), positions((*(1,) * len(batch), k, n))
-    return stored(jnp.triu(gaussian(seed, item, entry, dtype)))
+    return materialize(jnp.triu(gaussian(seed, item, entry, dtype)))
 
 
 def _by_reflections(x: Array, special: bool) -> Array:
@@ -149,7 +153,7 @@ def _by_reflections(x: Array, special: bool) -> Array:
     """
     k = x.shape[-2]
     signs = phase(diagonal(x[..., :k]))
-    row, column = indices(x)
+    row, column = entry_indices(x)
     step = scale(signs.mT, jnp.sqrt(total(abs2(x), (-1,))))
     if special:
         # The determinant is the product of the signs; the last one cancels the others.

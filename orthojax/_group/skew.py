@@ -10,7 +10,7 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import indices, skew_part
+from orthojax._dense.parts import entry_indices, skew_part
 
 
 def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
@@ -72,7 +72,7 @@ def _hat(v: Array, *, n: int) -> Array:
     zeros = jnp.zeros((*v.shape[:-1], n, n), v.dtype)
     if n == 1:
         return zeros
-    i, j = indices(zeros)
+    i, j = entry_indices(zeros)
     low, high = jnp.minimum(i, j), jnp.maximum(i, j)
     position = (n - 1 - low) * (n - 2 - low) // 2 + (n - 1 - high)
     entries = jnp.take(v, position.reshape(n, n), axis=-1, mode="clip")

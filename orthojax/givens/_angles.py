@@ -15,11 +15,15 @@ from jaxtyping import Float
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import nan_unless
+from orthojax._core.compiler import materialize
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import fold
-from orthojax._core.matrix import batched_eye, indices, polish, stored, total
+from orthojax._core.loops import fold, scan
+from orthojax._core.nan import nan_unless
+from orthojax._core.reductions import total
+from orthojax._dense.identity import batched_eye
+from orthojax._dense.parts import entry_indices
+from orthojax._factor.steps import polish
 from orthojax._group.skew import size_from_pairs
 
 
@@ -78,7 +82,7 @@ def _others(x: Array, partners: Array) -> Array:
 
 
 def _turn(x: Array, partners: Array, angles: Array) -> Array:
-    cosines, sines = stored((jnp.cos(angles), jnp.sin(angles)))
+    cosines, sines = materialize((jnp.cos(angles), jnp.sin(angles)))
     return cosines * x + sines * _others(x, partners)
 
 
@@ -112,12 +116,12 @@ def _rotation_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
         return (_turn(x, partners, -turns), _turn(w, partners, -turns)), torque
 
     def backward(w: Array) -> Array:
-        return _by_pair(jax.lax.scan(undo, (q, w), (_rounds(n)[0], _by_round(angles, n)))[1])
+        return _by_pair(scan(undo, (q, w), (_rounds(n)[0], _by_round(angles, n)))[1])
 
     def forward(change: Array) -> Array:
         return jax.jvp(lambda angles: _multiply(angles, n), primals, (change,))[1]
 
-    return q, linear_map(forward, backward, *tangents, like=q)
+    return q, linear_map(forward, backward, *tangents, result=q)
 
 
 @kernel(2)
@@ -125,7 +129,7 @@ def _decompose(q: Array) -> Array:
     n = q.shape[-1]
     if n < 2:
         return q[..., :0, :].sum(-2)[..., :0]
-    row, column = indices(q)
+    row, column = entry_indices(q)
 
     def clear(x: Array, partners: Array) -> tuple[Array, Array]:
         """Zero the entry (j, i) of each pair against the entry (i, i)."""
@@ -137,5 +141,5 @@ def _decompose(q: Array) -> Array:
         angles = jnp.arctan2(jnp.where(idle, 0, b), jnp.where(idle, 1, a))
         return _turn(x, partners, jnp.where(first, angles, -angles)), angles
 
-    rest, angles = jax.lax.scan(clear, q, jnp.asarray(_rounds(n)[0]))
+    rest, angles = scan(clear, q, jnp.asarray(_rounds(n)[0]))
     return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q)

@@ -10,11 +10,13 @@ from jaxtyping import Float
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import nan_unless, power_of_two, reciprocal
+from orthojax._core.dtypes import common_dtype
 from orthojax._core.entries import rescaled
-from orthojax._core.hermitian import jacobi_rotation
-from orthojax._core.kernel import common_dtype, kernel
-from orthojax._core.matrix import phase
+from orthojax._core.kernel import kernel
+from orthojax._core.nan import nan_unless
+from orthojax._core.scalars import phase, reciprocal
+from orthojax._core.scaling import power_of_two
+from orthojax._dense.hermitian import jacobi_rotation
 
 
 class Rotation(NamedTuple):
@@ -72,7 +74,7 @@ def apply(
     """
     name = "givens.apply"
     m, (c, s) = arguments.matrices(name, "m", m, real=True), arguments.numbers(name, c=c, s=s)
-    first, second = arguments.indices(name, "i", i), arguments.indices(name, "j", j)
+    first, second = arguments.integers(name, "i", i), arguments.integers(name, "j", j)
     if first.ndim > 1 or first.shape != second.shape:
         raise ValueError(
             f"{name} needs two rows or two lists of equal length, "

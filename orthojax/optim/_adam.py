@@ -1,7 +1,7 @@
 """Riemannian Adam."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -9,10 +9,14 @@ from jax import Array
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import abs2, inner, matmul, scale, skew_part, squared_norm
+from orthojax._core.scalars import abs2, scale
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import skew_part
+from orthojax._dense.products import inner, matmul
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import project
-from orthojax.optim._moments import Rule, check_range, like, optimizer
+from orthojax.optim._hyperparameters import check_range, real_scalars
+from orthojax.optim._optimizer import Rule, optimizer
 
 
 def adam(
@@ -52,10 +56,18 @@ def adam(
     def constrained(
         x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
     ) -> Sequence[Array]:
-        settings = jnp.stack(like(x, rate, b1, b2, eps, count))
-        return _step(x, g, mu, nu, settings, retraction=retraction)
+        settings = real_scalars(x, rate, b1, b2, eps, count)
+        return _step(x, g, mu, nu, *settings, retraction=retraction)
 
     return optimizer("optim.adam", learning_rate, mask, 2, constrained, plain_adam(b1, b2, eps))
+
+
+class _Settings(NamedTuple):
+    rate: Array
+    b1: Array
+    b2: Array
+    eps: Array
+    steps: Array
 
 
 def plain_adam(b1: float = 0.9, b2: float = 0.999, eps: float = 1e-8) -> Rule:
@@ -64,9 +76,9 @@ def plain_adam(b1: float = 0.9, b2: float = 0.999, eps: float = 1e-8) -> Rule:
     def rule(
         x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
     ) -> Sequence[Array]:
-        numbers = like(x, rate, b1, b2, eps, count)
-        mu = _average(mu, g, numbers[1])
-        factor, nu = _adapt(nu, abs2(g), *numbers)
+        settings = _Settings(*real_scalars(x, rate, b1, b2, eps, count))
+        mu = _average(mu, g, settings.b1)
+        factor, nu = _adapt(nu, abs2(g), settings)
         return scale(mu, factor), mu, nu
 
     return rule
@@ -76,28 +88,28 @@ def _average(old: Array, new: Array, decay: Array) -> Array:
     return scale(old, decay) + scale(new, 1 - decay)
 
 
-def _adapt(nu: Array, square: Array, *numbers: Array) -> tuple[Array, Array]:
+def _adapt(nu: Array, square: Array, settings: _Settings) -> tuple[Array, Array]:
     """The factor from the first moment to the step, and the new second moment."""
-    rate, b1, b2, eps, count = numbers
+    rate, b1, b2, eps, count = settings
     nu = _average(nu, square, b2)
     root = jnp.sqrt(nu / (1 - b2**count)) + eps
     return -rate / (1 - b1**count) / jnp.where(root == 0, 1, root), nu
 
 
-@kernel(2, 2, 2, 0, 1, spoils=True)
+@kernel(2, 2, 2, 0, *[0] * len(_Settings._fields), propagates_nan=True)
 def _step(
-    x: Array, g: Array, mu: Array, nu: Array, settings: Array, *, retraction: str
+    x: Array, g: Array, mu: Array, nu: Array, *numbers: Array, retraction: str
 ) -> tuple[Array, Array, Array]:
     n, k = x.shape[-2:]
-    numbers = jnp.unstack(settings.real[..., None, None, :], axis=-1)
+    settings = _Settings(*(number.real[..., None, None] for number in numbers))
     if n == k:
         # A tangent at a square x is x times a skew matrix of the same norm. Keeping that matrix
         # as the moment carries it along for free.
         g = skew_part(inner(x, g))
-        mu = _average(mu, g, numbers[1])
+        mu = _average(mu, g, settings.b1)
     else:
         g = project(x, g)
-        mu = _average(project(x, mu), g, numbers[1])
-    factor, nu = _adapt(nu.real[..., None, None], squared_norm(g) / max(n * k, 1), *numbers)
+        mu = _average(project(x, mu), g, settings.b1)
+    factor, nu = _adapt(nu.real[..., None, None], squared_norm(g) / max(n * k, 1), settings)
     step = matmul(x, scale(mu, factor)) if n == k else scale(mu, factor)
     return move(x, step, retraction) - x, mu, nu[..., 0, 0]

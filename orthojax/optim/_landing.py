@@ -7,12 +7,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from orthojax._core.batch import is_finite, nan_unless, normalized
 from orthojax._core.kernel import kernel
-from orthojax._core.loops import anywhere
-from orthojax._core.matrix import eye_like, inner, matmul, scale, squared_norm
+from orthojax._core.loops import any_in_batch
+from orthojax._core.nan import is_finite, nan_unless
+from orthojax._core.scalars import scale
+from orthojax._core.scaling import normalized
+from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
-from orthojax.optim._moments import check_range, like, optimizer
+from orthojax.optim._hyperparameters import check_range, real_scalars
+from orthojax.optim._optimizer import optimizer
 from orthojax.optim._sgd import plain_sgd
 
 # The safe region is ‖XᴴX − I‖_F ≤ 0.5. Steps aim just inside it, to leave room for rounding.
@@ -49,7 +54,7 @@ def landing(
     plain = plain_sgd("optim.landing", momentum)
 
     def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
-        numbers = like(x, rate, attraction, momentum if mu else 0)
+        numbers = real_scalars(x, rate, attraction, momentum if mu else 0)
         return _step(x, g, mu[0] if mu else g, *numbers, carries=bool(mu))
 
     return optimizer("optim.landing", learning_rate, mask, momentum is not None, constrained, plain)
@@ -60,7 +65,7 @@ def _turning(x: Array, gram: Array, v: Array) -> Array:
     return matmul(v, gram) - matmul(x, inner(v, x))
 
 
-@kernel(2, 2, 2, 0, 0, 0, spoils=True)
+@kernel(2, 2, 2, 0, 0, 0, propagates_nan=True)
 def _step(
     x: Array, g: Array, mu: Array, rate: Array, attraction: Array, decay: Array, *, carries: bool
 ) -> tuple[Array, ...]:
@@ -84,6 +89,6 @@ def _step(
     step = -scale(field, jnp.minimum(safe, rate / jnp.maximum(1, 2 * attraction * rate) / unit))
 
     step = lax.cond(
-        anywhere(outside), lambda: jnp.where(outside, polar_factor(x) - x, step), lambda: step
+        any_in_batch(outside), lambda: jnp.where(outside, polar_factor(x) - x, step), lambda: step
     )
     return (step * nan_unless(is_finite(g), x), mu)[: 1 + carries]

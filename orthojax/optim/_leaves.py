@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from orthojax._core.kernel import working_dtype
-from orthojax.optim._mask import select
+from orthojax._core.dtypes import working_dtype
+from orthojax.optim._mask import read_mask
 
 
 def widen(tree: Any) -> Any:
@@ -36,14 +36,14 @@ class Layout:
         self._sizes = tuple(math.prod(shape[i] for i in side) for side in sides)
         self._batch = self._ordered[: len(batch)]
 
-    def gather(self, leaf: Array) -> Array:
+    def to_matrices(self, leaf: Array) -> Array:
         """The leaf as matrices. An array with one number per matrix stays as it is."""
         if leaf.ndim < len(self._order):
             return leaf
         return leaf.transpose(self._order).reshape(self._batch + self._sizes)
 
-    def scatter(self, matrices: Array) -> Array:
-        """The inverse of `gather`."""
+    def from_matrices(self, matrices: Array) -> Array:
+        """The inverse of `to_matrices`."""
         if matrices.ndim == len(self._batch):
             return matrices
         return matrices.reshape(self._ordered).transpose(np.argsort(self._order).tolist())
@@ -53,7 +53,7 @@ class Leaves:
     """The leaves of the parameters, and of trees like them, under a mask."""
 
     def __init__(self, function: str, mask: Any, params: Any) -> None:
-        chosen = select(function, mask, params)
+        chosen = read_mask(function, mask, params)
         leaves = jax.tree.leaves(params)
         self._structure: Any = jax.tree.structure(params)
         self._dtypes = [jnp.result_type(leaf) for leaf in leaves]
@@ -86,7 +86,7 @@ class Leaves:
         """
         groups: dict[Any, dict[int, list[Array]]] = defaultdict(dict)
         for i, layout in self.layouts.items():
-            operands = [layout.gather(column[i]) for column in columns]
+            operands = [layout.to_matrices(column[i]) for column in columns]
             groups[tuple(jax.typeof(x).update(weak_type=False) for x in operands)][i] = operands
         results = {}
         for group in groups.values():
@@ -96,7 +96,7 @@ class Leaves:
                 stacked = function(*map(jnp.stack, zip(*group.values(), strict=True)))
                 outputs = list(zip(*map(jnp.unstack, stacked), strict=True))
             for i, output in zip(group, outputs, strict=True):
-                results[i] = list(map(self.layouts[i].scatter, output))
+                results[i] = list(map(self.layouts[i].from_matrices, output))
         return results
 
     def replace(self, function: Callable[..., Array], *columns: Sequence[Array]) -> list[Array]:

@@ -30,7 +30,7 @@ class Axes:
     columns: Sequence[int] | int
 
 
-def select(function: str, mask: Any, params: Any) -> list[tuple[tuple[int, ...], ...] | None]:
+def read_mask(function: str, mask: Any, params: Any) -> list[tuple[tuple[int, ...], ...] | None]:
     """For each leaf of `params`, its batch, row and column axes, or None if it is unconstrained."""
     if params is None:
         raise ValueError(f"{function} needs `params`: call update(gradients, state, params).")

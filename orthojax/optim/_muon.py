@@ -6,14 +6,16 @@ from typing import Any
 import optax
 from jax import Array
 
-from orthojax._core.batch import normalized
+from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import epsilon, matmul
-from orthojax._factor.iteration import skew_sign
+from orthojax._core.scaling import normalized
+from orthojax._dense.products import matmul
+from orthojax._factor.skew_sign import skew_sign
 from orthojax._frames.retraction import move
 from orthojax._frames.tangent import combine, generator, parts
 from orthojax.optim._adam import plain_adam
-from orthojax.optim._moments import check_range, like, optimizer
+from orthojax.optim._hyperparameters import check_range, real_scalars
+from orthojax.optim._optimizer import optimizer
 
 
 def muon(
@@ -42,7 +44,7 @@ def muon(
     def constrained(
         x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
     ) -> Sequence[Array]:
-        return *_step(x, g, mu, *like(x, rate, momentum)), nu
+        return *_step(x, g, mu, *real_scalars(x, rate, momentum)), nu
 
     return optimizer("optim.muon", learning_rate, mask, 2, constrained, plain_adam())
 
@@ -52,7 +54,7 @@ def _sign(a: Array) -> Array:
     return skew_sign(normalized(a)[0], epsilon(a) ** 0.5)
 
 
-@kernel(2, 2, 2, 0, 0, spoils=True)
+@kernel(2, 2, 2, 0, 0, propagates_nan=True)
 def _step(x: Array, g: Array, mu: Array, rate: Array, decay: Array) -> tuple[Array, Array]:
     a, normal = parts(x, g + decay[..., None, None] * mu)
     mu = matmul(x, a)

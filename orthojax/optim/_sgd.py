@@ -8,10 +8,11 @@ from jax import Array
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
-from orthojax._core.matrix import scale
+from orthojax._core.scalars import scale
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import project
-from orthojax.optim._moments import Rule, check_range, like, optimizer
+from orthojax.optim._hyperparameters import check_range, real_scalars
+from orthojax.optim._optimizer import Rule, optimizer
 
 
 def sgd(
@@ -45,8 +46,8 @@ def sgd(
 
     def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
         if not mu:
-            return [_plain_step(x, g, *like(x, rate), retraction=retraction)]
-        numbers = like(x, rate, momentum)
+            return [_plain_step(x, g, *real_scalars(x, rate), retraction=retraction)]
+        numbers = real_scalars(x, rate, momentum)
         return _momentum_step(x, g, *mu, *numbers, nesterov=nesterov, retraction=retraction)
 
     return optimizer("optim.sgd", learning_rate, mask, momentum is not None, constrained, plain)
@@ -59,20 +60,20 @@ def plain_sgd(function: str, momentum: float | None, nesterov: bool = False) -> 
 
     def rule(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
         if mu:
-            decay: Any = like(x, momentum)[0].astype(x.dtype)
+            decay: Any = real_scalars(x, momentum)[0].astype(x.dtype)
             direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(*mu))
             g, mu = direction, (state.trace,)
-        return [-scale(g, *like(x, rate)), *mu]
+        return [-scale(g, *real_scalars(x, rate)), *mu]
 
     return rule
 
 
-@kernel(2, 2, 0, spoils=True)
+@kernel(2, 2, 0, propagates_nan=True)
 def _plain_step(x: Array, g: Array, rate: Array, *, retraction: str) -> Array:
     return move(x, -rate[..., None, None] * project(x, g), retraction) - x
 
 
-@kernel(2, 2, 2, 0, 0, spoils=True)
+@kernel(2, 2, 2, 0, 0, propagates_nan=True)
 def _momentum_step(
     x: Array, g: Array, mu: Array, rate: Array, decay: Array, *, nesterov: bool, retraction: str
 ) -> tuple[Array, Array]:

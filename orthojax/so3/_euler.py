@@ -11,9 +11,9 @@ from jaxtyping import Float
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.batch import safe_sqrt
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, times
-from orthojax._core.matrix import epsilon
+from orthojax._core.scalars import safe_sqrt
 from orthojax.so3._formula import Formula
 
 

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import dot, entrywise, split
 from orthojax._core.kernel import kernel
-from orthojax._core.loops import anywhere
-from orthojax._core.matrix import epsilon
+from orthojax._core.loops import any_in_batch
 from orthojax._factor.polar import polar_factor
 
 Kind = Literal["number", "vector", "quat", "matrix"]
@@ -43,7 +43,7 @@ class Formula:
             return entrywise(reordered, *cores)(*near)
 
         compute.__name__ = name
-        self._kernel = kernel(*cores, spoils=True)(compute)
+        self._kernel = kernel(*cores, propagates_nan=True)(compute)
 
     def __call__(
         self, *values: Operand, scalar_first: bool = False, options: tuple[Any, ...] = ()
@@ -69,4 +69,4 @@ def _nearly_orthogonal(m: Array) -> Array:
     rows = split(lax.stop_gradient(m))
     errors = [dot(rows[i], rows[j]) - int(i == j) for i in range(3) for j in range(i + 1)]
     far = ~(functools.reduce(jnp.add, map(jnp.square, errors)) < 16 * epsilon(m))
-    return lax.cond(anywhere(far), polar_factor, lambda m: m, m)
+    return lax.cond(any_in_batch(far), polar_factor, lambda m: m, m)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
-from orthojax._core.batch import is_finite
-from orthojax._core.matrix import eye_like
+from orthojax._core.nan import is_finite
 from orthojax._core.sharding import on_each_shard
+from orthojax._dense.identity import eye_like
 
 
 def factorize(routine: Callable[[Array], Any], m: Array) -> Any:

@@ -6,9 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core import lapack, thresholds
+from orthojax._core import thresholds
+from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import repeat
-from orthojax._core.matrix import abs2, epsilon, eye_like, indices, largest, phase, total
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import abs2, phase
+from orthojax._dense import lapack
+from orthojax._dense.identity import eye_like
+from orthojax._dense.parts import entry_indices
 
 
 class Elimination(NamedTuple):
@@ -35,7 +40,7 @@ def _nonzero(pivot: Array) -> Array:
 
 def _gauss_jordan(m: Array) -> Elimination:
     n = m.shape[-1]
-    row = indices(m)[0]
+    row = entry_indices(m)[0]
 
     def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         tableau, sign = state
@@ -59,7 +64,7 @@ def _gauss_jordan(m: Array) -> Elimination:
 
 def _by_lu(m: Array) -> Elimination:
     lu, swaps = jax.scipy.linalg.lu_factor(m)
-    row, column = indices(m)
+    row, column = entry_indices(m)
     lu = jnp.where(row == column, _nonzero(lu), lu)
     signs = phase(jnp.diagonal(lu, axis1=-2, axis2=-1))[..., None, :]
     sign = jnp.where(swaps[..., None, :] == column, signs, -signs).prod(-1, keepdims=True)

@@ -1,23 +1,12 @@
-"""Keeping the matrices of a batch apart: their scales and their NaNs."""
+"""Exact scaling of each item, which keeps its squares within range."""
 
 import functools
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.matrix import largest, scale, total
-
-
-def nan_unless(valid: Array, like: Array) -> Array:
-    """A factor of like's dtype: 1 where valid, else NaN. A valid batch never holds a NaN."""
-    one = valid.astype(like.real.dtype)
-    return (one / one).astype(like.dtype)
-
-
-def is_finite(x: Array, core: int = 2) -> Array:
-    """Whether each item, made of the last `core` axes, is finite. Those axes stay with length 1."""
-    faults = (~jnp.isfinite(x)).astype(jnp.float32)
-    return total(faults, tuple(range(-core, 0))) == 0
+from orthojax._core.reductions import largest
+from orthojax._core.scalars import scale
 
 
 def power_of_two(size: Array) -> Array:
@@ -38,16 +27,6 @@ def magnitude(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
     parts = (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
     size = functools.reduce(jnp.maximum, map(jnp.abs, parts))
     return largest(jnp.where(jnp.isfinite(x), size, jnp.inf), axes)
-
-
-def safe_sqrt(x: Array) -> Array:
-    """The root of x ≥ 0, with derivative zero at zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
-def reciprocal(x: Array, valid: Array) -> Array:
-    """1/x where valid, else zero."""
-    return jnp.where(valid, 1 / jnp.where(valid, x, 1), 0)
 
 
 def normalized(x: Array, axes: tuple[int, ...] = (-2, -1)) -> tuple[Array, Array]:

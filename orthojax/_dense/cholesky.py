@@ -4,8 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
+from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import repeat
-from orthojax._core.matrix import adjoint, batched_eye, epsilon, indices, matmul, pad_with_identity
+from orthojax._dense.identity import batched_eye, pad_with_identity
+from orthojax._dense.parts import adjoint, entry_indices
+from orthojax._dense.products import matmul
 
 
 def whitening(gram: Array) -> Array:
@@ -18,7 +21,7 @@ def whitening(gram: Array) -> Array:
         return lax.rsqrt(jnp.maximum(gram.real, epsilon(gram))).astype(gram.dtype)
     block = 1 if k <= thresholds.UNROLLED_INVERSE else thresholds.elimination_block(k)
     gram = pad_with_identity(gram, -k % block)
-    column = indices(gram)[1]
+    column = entry_indices(gram)[1]
 
     def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, last = step * block, gram.ndim - 1

@@ -7,10 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core import lapack, thresholds
+from orthojax._core import thresholds
+from orthojax._core.compiler import materialize
+from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import choose, join, split
 from orthojax._core.loops import iterate
-from orthojax._core.matrix import abs2, epsilon, scale, stored
+from orthojax._core.scalars import abs2, scale
+from orthojax._dense import lapack
 
 # Sweeps converge quadratically; float64 at 4×4 needs about six.
 _SWEEPS = 30
@@ -88,4 +91,4 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
         a, b = columns[i], columns[j]
         columns[i], columns[j] = choose(a[0] > b[0], (b, a), (a, b))
     values, vectors = zip(*columns, strict=True)
-    return stored((join([values]), join(list(zip(*vectors, strict=True)))))
+    return materialize((join([values]), join(list(zip(*vectors, strict=True)))))

@@ -10,10 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
-from orthojax._core.batch import normalized, reciprocal, safe_sqrt
-from orthojax._core.inverse import inverse
+from orthojax._core.compiler import materialize
 from orthojax._core.loops import fold, repeat
-from orthojax._core.matrix import abs2, adjoint, indices, inner, matmul, phase, scale, stored, total
+from orthojax._core.reductions import total
+from orthojax._core.scalars import abs2, phase, reciprocal, safe_sqrt, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense.inverse import inverse
+from orthojax._dense.parts import adjoint, entry_indices
+from orthojax._dense.products import inner, matmul
 
 
 def reflector(x: Array, j: Array | int) -> Array:
@@ -21,7 +25,7 @@ def reflector(x: Array, j: Array | int) -> Array:
 
     It moves x to the far side, so that nothing cancels.
     """
-    here = indices(x)[1] == j
+    here = entry_indices(x)[1] == j
     length = safe_sqrt(total(abs2(x), (-1,)))
     return x + jnp.where(here, scale(phase(x), length), 0)
 
@@ -33,16 +37,16 @@ def triangularize(
 
     The columns of m must have entries of order 1.
     """
-    row, column = indices(m.mT)
+    row, column = entry_indices(m.mT)
 
     def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, x = state
         pivot = lax.dynamic_slice_in_dim(x, j, 1, m.ndim - 2)
-        pivot = stored(normalized(jnp.where(column >= j, pivot, 0))[0])
-        v = stored(choose(pivot, j))
+        pivot = materialize(normalized(jnp.where(column >= j, pivot, 0))[0])
+        v = materialize(choose(pivot, j))
         square = total(abs2(v), (-1,))
         along = scale(matmul(x, adjoint(v)), 2 * reciprocal(square, square != 0))
-        return lax.dynamic_update_slice_in_dim(rows, v, j, m.ndim - 2), x - stored(along) * v
+        return lax.dynamic_update_slice_in_dim(rows, v, j, m.ndim - 2), x - materialize(along) * v
 
     count = min(m.shape[-2:])
     rows, r = repeat(clear, (jnp.zeros_like(m.mT[..., :count, :]), m.mT), count)
@@ -60,7 +64,7 @@ def _panels(rows: Array) -> Array:
 def _coupling(vh: Array) -> Array:
     """T⁻¹."""
     gram = matmul(vh, adjoint(vh))
-    i, j = indices(gram)
+    i, j = entry_indices(gram)
     halved = jnp.where(gram == 0, 1, 0.5 * gram)
     return inverse(jnp.where(i == j, halved, jnp.where(i < j, gram, 0)))
 
@@ -82,6 +86,6 @@ def reflect_staircase(rows: Array, x: Array) -> Array:
     couplings = _coupling(panels)
     for i in reversed(range(len(panels))):
         s = i * panels.shape[-2]
-        corner = stored(_apply(panels[i][..., s:], couplings[i], x[..., s:, s:]))
+        corner = materialize(_apply(panels[i][..., s:], couplings[i], x[..., s:, s:]))
         x = lax.dynamic_update_slice(x, corner, (0,) * (x.ndim - 2) + (s, s))
     return x

@@ -7,7 +7,9 @@ from jax import Array, lax
 from orthojax._core import thresholds
 from orthojax._core.entries import join, split
 from orthojax._core.loops import repeat
-from orthojax._core.matrix import indices, matmul, pad_with_identity, sandwich
+from orthojax._dense.identity import pad_with_identity
+from orthojax._dense.parts import entry_indices
+from orthojax._dense.products import matmul, sandwich
 
 
 @jax.custom_jvp
@@ -41,7 +43,7 @@ def _by_entries(m: Array) -> Array:
 
 def _gauss_jordan(m: Array, block: int) -> Array:
     """Eliminate in place, with one update of rank `block` a step."""
-    row, column = indices(m)
+    row, column = entry_indices(m)
 
     def eliminate(step: Array, m: Array) -> Array:
         start = step * block

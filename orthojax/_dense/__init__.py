@@ -1,0 +1,1 @@
+"""Building blocks of linear algebra, which know nothing of orthogonality."""

@@ -1,0 +1,52 @@
+"""What the Gram matrix of a tall matrix tells about its singular values."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from orthojax._core.dtypes import epsilon
+from orthojax._core.loops import any_in_batch, batch_size
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import abs2, scale
+from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import mean_eigenvalue
+from orthojax._dense.products import inner
+
+
+class Measured(NamedTuple):
+    """A matrix x, its Gram matrix, and what that says about its singular values."""
+
+    x: Array
+    gram: Array
+    mean: Array  # of the squared singular values
+    spread: Array  # ‖gram/mean − I‖_F
+    unfinished: Array
+
+
+def measure_gram(x: Array, gram: Array | None = None) -> Measured:
+    gram = inner(x, x) if gram is None else gram
+    mean = mean_eigenvalue(gram)
+    columns = total(abs2(scale(gram, 1 / mean) - eye_like(gram)), (-2,))
+    spread, worst = jnp.sqrt(total(columns, (-1,))), jnp.sqrt(largest(columns, (-1,)))
+    # A last plain step leaves 3E²/4 of an error E, and this bounds every column of E².
+    return Measured(x, gram, mean, spread, spread * worst > 8 * epsilon(x))
+
+
+def singular_bounds(now: Measured) -> tuple[Array, Array]:
+    """Bounds on the singular values from two moments; exact if all but one are equal."""
+    reach = now.spread * math.sqrt(1 - 1 / now.x.shape[-1])
+    return jnp.sqrt(now.mean * jnp.maximum(1 - reach, 0)), jnp.sqrt(now.mean * (1 + reach))
+
+
+def first_guess(now: Measured) -> Array:
+    """The least singular value if the batch were Gaussian.
+
+    That is the edge of the Marchenko-Pastur law with the measured spread. Where the edge reaches
+    zero, as for square matrices, the least of B matrices is about 1/(k·B) of the mean.
+    """
+    k = now.x.shape[-1]
+    edge = 1 - now.spread / math.sqrt(k)
+    least = 0.3 / (k * batch_size(now.mean))
+    return jnp.sqrt(now.mean) * jnp.where(any_in_batch(edge < 0.1), least, 0.7 * edge)
