@@ -10,13 +10,16 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, which is quicker if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all examples lint docs bench sweep gpu gpu-programs
+.PHONY: demo test test-slow test-all examples lint docs bench sweep gpu gpu-programs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_pca.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not examples" $(ARGS)

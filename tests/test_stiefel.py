@@ -6,43 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 
 import orthojax as oj
-from tests.helpers import (
-    EPS,
-    H,
-    assert_close,
-    assert_orthogonal,
-    eps,
-    gaussian,
-    orthogonal,
-    quick_jit,
-    svd_polar,
-    wide,
-)
-
-METHODS = ["polar", "cayley", "exp", "qr"]
-
-
-def tangent(x, v):
-    return v - x @ (H(x) @ v + H(v) @ x) / 2
-
-
-def by_definition(x, v, method):
-    """The retraction of tall frames in float64, through n×n matrices."""
-    t = tangent(x, v)
-    if method == "polar":
-        return svd_polar(x + t)
-    if method == "qr":
-        q, r = np.linalg.qr(x + t)
-        return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
-    identity = np.eye(x.shape[-2])
-    half = (identity - x @ H(x) / 2) @ t @ H(x)
-    w = half - H(half)
-    if method == "exp":
-        return scipy.linalg.expm(w) @ x
-    return np.linalg.solve(identity - w / 2, x + w @ x / 2)
+from tests.support.compare import EPS, H, assert_close, assert_orthogonal, eps, wide
+from tests.support.marks import slow
+from tests.support.matrices import gaussian, orthogonal
+from tests.support.references import RETRACTIONS, by_definition, tangent
 
 
 def test_the_tangent_part_is_the_nearest_tangent_vector(rng):
@@ -55,12 +24,14 @@ def test_the_tangent_part_is_the_nearest_tangent_vector(rng):
 @pytest.mark.parametrize(
     ("method", "n", "k", "dtype"),
     [
-        *((method, 256, 8, "float32") for method in METHODS),
-        ("exp", 3, 3, "float32"),
-        ("exp", 3, 4, "complex64"),
-        ("cayley", 3, 3, "float32"),
-        ("cayley", 1, 5, "complex128"),
-        ("qr", 6, 6, "complex64"),
+        *((method, 256, 8, "float32") for method in RETRACTIONS),
+        *slow(
+            ("exp", 3, 3, "float32"),
+            ("exp", 3, 4, "complex64"),
+            ("cayley", 3, 3, "float32"),
+            ("cayley", 1, 5, "complex128"),
+            ("qr", 6, 6, "complex64"),
+        ),
     ],
 )
 def test_retractions_match_their_definitions(method, n, k, dtype, rng, x64):
@@ -78,7 +49,8 @@ def test_retractions_match_their_definitions(method, n, k, dtype, rng, x64):
     assert_close(short[:3], expected[:3], 16 * eps(dtype))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", RETRACTIONS)
 def test_a_zero_step_has_the_tangent_part_as_its_velocity(method, rng):
     x, v = np.float32(orthogonal(rng, (5, 2))), np.float32(gaussian(rng, (5, 2)))
 
@@ -87,7 +59,7 @@ def test_a_zero_step_has_the_tangent_part_as_its_velocity(method, rng):
         point, forward = jax.linearize(retract, zero)
         return point, forward(v), *jax.linear_transpose(forward, zero)(v)
 
-    point, *velocities = quick_jit(both_modes)(0 * v)
+    point, *velocities = jax.jit(both_modes)(0 * v)
     assert_close(point, x, 4 * EPS)
     assert_close(velocities, [tangent(wide(x), v)] * 2, 16 * EPS)
 
@@ -97,14 +69,15 @@ def test_the_geodesic_has_its_second_derivative_at_a_zero_step():
     # On the unit sphere the first coordinate is cos‖v‖.
     x = np.eye(3, 1, dtype="float32")
     height = jax.hessian(lambda v: oj.stiefel.retract(x, v[:, None], method="exp")[0, 0])
-    assert_close(quick_jit(height)(np.zeros(3, "float32")), np.diag([0, -1, -1]), 16 * EPS)
+    assert_close(jax.jit(height)(np.zeros(3, "float32")), np.diag([0, -1, -1]), 16 * EPS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cayley", "exp", "qr"])
 def test_a_thin_retraction_stays_thin(method):
     x = jax.ShapeDtypeStruct((30000, 50), "float32")
     gradient = jax.grad(lambda v, x: jnp.sum(oj.stiefel.retract(x, v, method=method) * v))
-    memory = quick_jit(gradient).lower(x, x).compile().memory_analysis()
+    memory = jax.jit(gradient).lower(x, x).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 40 * 4 * x.size
 
 

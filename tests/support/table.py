@@ -4,11 +4,16 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 
 import orthojax as oj
-from tests.helpers import H, gaussian, orthogonal, quick_jit, rotation, with_spectrum
+from tests.support.compare import H
+from tests.support.matrices import gaussian, orthogonal, rotation, with_spectrum
+from tests.support.programs import quick_jit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +26,6 @@ class Row:
     real: bool = False  # complex input raises
     closed: bool = False  # the row is about a closed form, which only real input reaches
     order: int = 2  # of the derivatives to test
-    slow: bool = False  # those derivatives are slow to compile
     any_size: bool = True  # the core shapes may be replaced by zeros and ones
     factorizes: bool = False  # may call a QR or SVD routine
 
@@ -98,13 +102,13 @@ TABLE = [
         order=1,
     ),
     row("is_orthogonal", (turn, (3, 3)), order=0),
-    row("logm", (turn, (5, 5)), slow=True),
+    row("logm", (turn, (5, 5))),
     row("geodesic", (turn, (2, 2)), (turn, (2, 2)), (gaussian, ()), closed=True, order=1),
     row("distance", (turn, (3, 3)), (turn, (3, 3)), closed=True, order=1),
     row("mean", (turn, (5, 2, 2)), options={"axis": -1}, real=True, order=1),
     row("canonical_form", (rotation, (5, 5)), real=True, order=1),
     row("procrustes", (gaussian, (5, 2)), (gaussian, (5, 2)), closed=True, order=1),
-    row("qr", (generic, (3, 2)), options={"mode": "complete"}, factorizes=True, slow=True),
+    row("qr", (generic, (3, 2)), options={"mode": "complete"}, factorizes=True),
     row("eigh", (gaussian, (2, 2)), factorizes=True),
     row("svd", (generic, (2, 3)), factorizes=True, order=1),
     row("pinv", (generic, (2, 2)), factorizes=True, closed=True),
@@ -124,7 +128,7 @@ TABLE = [
     row("so3.rotvec_to_matrix", VECTOR, order=1, **FIXED_SIZE),
     row("so3.quat_to_rotvec", QUAT, **FIXED_SIZE),
     row("so3.quat_to_matrix", QUAT, order=1, **FIXED_SIZE),
-    row("so3.matrix_to_quat", (turn, (3, 3)), slow=True, **FIXED_SIZE),
+    row("so3.matrix_to_quat", (turn, (3, 3)), **FIXED_SIZE),
     row("so3.matrix_to_rotvec", (turn, (3, 3)), order=1, **FIXED_SIZE),
     row("so3.euler_to_matrix", VECTOR, fixed=("zxz",), order=1, **FIXED_SIZE),
     row("so3.matrix_to_euler", (turn, (3, 3)), fixed=("XYZ",), order=1, **FIXED_SIZE),
@@ -134,3 +138,10 @@ TABLE = [
     row("so3.slerp", QUAT, QUAT, NUMBER, order=1, **FIXED_SIZE),
     row("so3.align", VECTOR, VECTOR, order=1, **FIXED_SIZE),
 ]
+
+
+every_row = pytest.mark.parametrize("row", TABLE, ids=str)
+
+
+def floating(results):
+    return [x for x in jax.tree.leaves(results) if jnp.issubdtype(x.dtype, jnp.inexact)]

@@ -1,4 +1,4 @@
-"""nearest_orthogonal, polar, orthogonality_error and is_orthogonal."""
+"""nearest_orthogonal and polar."""
 
 import jax
 import jax.numpy as jnp
@@ -10,59 +10,37 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import orthojax as oj
-from tests.helpers import (
+from tests.support.compare import (
     EPS,
-    H,
     assert_close,
     assert_orthogonal,
-    bound,
-    embed,
+    assert_polar_factor,
     eps,
-    gaussian,
-    quick_jit,
-    svd_polar,
     wide,
-    with_spectrum,
 )
+from tests.support.marks import slow
+from tests.support.matrices import embed, gaussian, hard_cases, with_spectrum
+from tests.support.references import svd_polar
 
 METHODS = ["auto", "svd", "newton", "newton_schulz", "babylonian"]
-
-
-def hard_cases(rng, n, k, dtype):
-    """Sixteen matrices, from orthogonal to zero."""
-    rank = min(n, k)
-    spectra = [np.geomspace(1, 1 / c, rank) for c in (1, 1.001, 1.5, 10, 1e3, 1e6, 1e8, 1e12)]
-    spectra += [np.r_[1, [small] * (rank - 1)] for small in (1e-4, 0)] + [
-        np.r_[[1] * (rank - 1), 0]
-    ]
-    exact = [np.ones((n, k)), np.eye(n, k, 1), np.zeros((n, k)), -np.eye(n, k), np.tri(n, k)]
-    return np.concatenate([with_spectrum(rng, n, k, spectra, dtype), exact]).astype(dtype)
-
-
-def assert_polar_factor(q, m):
-    """Backward stability: QᴴM is Hermitian and semidefinite, and Q times it gives M back."""
-    assert_orthogonal(q)
-    allowed = 2 * bound(max(m.shape[-2:]), q.dtype) * np.linalg.norm(wide(m), 2, axis=(-2, -1))
-    q, m = (wide(x) if m.shape[-2] >= m.shape[-1] else H(wide(x)) for x in (q, m))
-    h = (H(q) @ m + H(m) @ q) / 2
-    assert_close(q @ h, m, allowed)
-    assert (np.linalg.eigvalsh(h)[..., 0] >= -allowed).all()
 
 
 @pytest.mark.parametrize(
     ("method", "n", "k", "dtype"),
     [
-        *(("auto", n, n, "float32") for n in (1, 2, 3, 4, 8, 9, 16, 17, 64)),
-        ("auto", 3, 3, "float64"),
-        pytest.param("auto", 192, 192, "float32", marks=pytest.mark.slow),
-        ("auto", 7, 1, "float32"),
+        *(("auto", n, n, "float32") for n in (2, 3, 4, 17)),
         ("auto", 40, 5, "complex64"),
-        ("auto", 4, 6, "complex128"),
-        ("svd", 3, 5, "complex64"),
-        ("newton", 5, 5, "complex64"),
-        ("newton", 33, 33, "float32"),
-        ("newton", 9, 4, "float32"),
-        ("babylonian", 9, 4, "complex64"),
+        *slow(
+            *(("auto", n, n, "float32") for n in (1, 8, 9, 16, 64, 192)),
+            ("auto", 3, 3, "float64"),
+            ("auto", 7, 1, "float32"),
+            ("auto", 4, 6, "complex128"),
+            ("svd", 3, 5, "complex64"),
+            ("newton", 5, 5, "complex64"),
+            ("newton", 33, 33, "float32"),
+            ("newton", 9, 4, "float32"),
+            ("babylonian", 9, 4, "complex64"),
+        ),
     ],
 )
 def test_backward_stable_from_orthogonal_to_singular_at_any_scale(method, n, k, dtype, rng):
@@ -99,7 +77,7 @@ def test_exact_zeros_are_completed(n):
     assert_polar_factor(oj.nearest_orthogonal(m), m)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 8, 9, 33])
+@pytest.mark.parametrize("n", [2, 3, *slow(1, 4, 8, 9, 33)])
 def test_special_gives_the_nearest_rotation(n, rng):
     mirror = np.diag([1.0] * (n - 1) + [-1.0])
     m = np.float32([*hard_cases(rng, n, n, "float32"), mirror, *gaussian(rng, (8, n, n))])
@@ -121,7 +99,7 @@ def test_special_at_rank_two_is_the_identity_with_a_finite_gradient():
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_gradient_at_the_identity(mode):
-    gradient = quick_jit(mode(lambda m: oj.nearest_orthogonal(m)[0, 1]))(np.eye(3, dtype="float32"))
+    gradient = jax.jit(mode(lambda m: oj.nearest_orthogonal(m)[0, 1]))(np.eye(3, dtype="float32"))
     assert_close(gradient, [[0, 0.5, 0], [-0.5, 0, 0], [0, 0, 0]], 2 * EPS)
 
 
@@ -129,7 +107,7 @@ def test_gradient_at_the_identity(mode):
     ("n", "k"), [(3, 3), (12, 12), pytest.param(192, 192, marks=pytest.mark.slow), (9, 4)]
 )
 def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, rng):
-    gradient = quick_jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
+    gradient = jax.jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
     w = np.float32(gaussian(rng, (n, k)))
     ties = [np.ones(k), np.r_[2, 2, np.ones(k - 2)]]
     # A real square matrix has a derivative at rank n − 1 too: only sums of two values count.
@@ -150,7 +128,7 @@ def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, 
 @pytest.mark.parametrize("shape", [(4, 2), (2, 4)])
 def test_polar_matches_scipy(side, shape, rng):
     m = gaussian(rng, shape, "complex64").astype("complex64")
-    result = quick_jit(lambda m: oj.polar(m, side=side))(m)
+    result = jax.jit(lambda m: oj.polar(m, side=side))(m)
     q, s = scipy.linalg.polar(wide(m), side)
     assert_close(result.q, q, 16 * EPS)
     assert_close(result.s, s, 32 * EPS)
@@ -163,20 +141,6 @@ def test_polar_matches_scipy(side, shape, rng):
 )
 def test_every_small_integer_matrix_has_a_polar_factor(m):
     assert_polar_factor(oj.nearest_orthogonal(np.float32(m)), m)
-
-
-def test_orthogonality_error_takes_the_short_side():
-    q = np.array([[1j, 0, 0], [0, 0, 2]], "complex64")
-    assert oj.orthogonality_error(q) == oj.orthogonality_error(q.T) == 3
-    assert oj.orthogonality_error(np.zeros((3, 0))) == 0
-
-
-@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
-def test_default_tolerance_follows_the_dtype(dtype):
-    q = np.stack([np.eye(4)] * 3)
-    q[:, 0, 1] = 0.9 * bound(4, dtype), 1.1 * bound(4, dtype), np.nan
-    assert oj.is_orthogonal(q.astype(dtype)).tolist() == [True, False, False]
-    assert oj.is_orthogonal(q.astype(dtype), atol=0.1).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(
@@ -192,3 +156,14 @@ def test_default_tolerance_follows_the_dtype(dtype):
 def test_wrong_options_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((3, 2)))
+
+
+@pytest.mark.slow
+def test_a_thin_problem_stays_thin():
+    m = jax.ShapeDtypeStruct((30000, 50), "float32")
+
+    def program(key, m):
+        return jax.grad(lambda m: jnp.sum(oj.nearest_orthogonal(m) * oj.haar(key, m.shape)))(m)
+
+    compiled = jax.jit(program).lower(jax.random.key(0), m).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 40 * 4 * m.size

@@ -1,4 +1,4 @@
-"""skew, hat, vee, expm, cayley and inverse_cayley."""
+"""expm, cayley and inverse_cayley."""
 
 import chex
 import jax
@@ -9,44 +9,33 @@ import pytest
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import orthojax as oj
-from tests.helpers import (
-    EPS,
-    H,
+from tests.support.compare import EPS, H, assert_close, assert_orthogonal, eps, wide
+from tests.support.marks import slow
+from tests.support.matrices import (
     J,
     R,
-    assert_close,
-    assert_orthogonal,
     embed,
-    eps,
     gaussian,
     orthogonal,
-    quick_jit,
     rotation,
     skew_with_norms,
-    wide,
+    squares,
 )
+from tests.support.references import SCALARS, spectral
 
 NORMS = np.array([0, 1e-6, 0.1, 0.99, 1.01, 2.6, 2.8, 10, 50, 1e3, 1e6])
-SCALARS = {oj.expm: np.exp, oj.cayley: lambda z: (2 + z) / (2 - z)}
 both_maps = pytest.mark.parametrize("function", [oj.expm, oj.cayley], ids=["expm", "cayley"])
-
-
-def spectral(scalar, a):
-    """A function of a skew matrix, through a float64 eigendecomposition."""
-    values, vectors = np.linalg.eigh(-1j * wide(a))
-    return (vectors * scalar(1j * values)[..., None, :]) @ H(vectors)
 
 
 @both_maps
 @pytest.mark.parametrize(
     ("n", "dtype"),
     [
-        *((n, "float32") for n in (2, 3, 4, 5, 8, 9, 16, 17, 64, 65)),
-        (1, "complex64"),
-        (3, "complex64"),
+        *((n, "float32") for n in (2, 3, 5)),
+        *slow(*((n, "float32") for n in (4, 8, 9, 16, 17, 64, 65))),
+        *slow((1, "complex64"), (3, "complex64")),
     ],
 )
 def test_accurate_and_orthogonal_at_every_norm(function, n, dtype, rng):
@@ -62,6 +51,7 @@ def test_accurate_and_orthogonal_at_every_norm(function, n, dtype, rng):
         assert_close(np.asarray(alone)[0], expected[i], allowed[i])
 
 
+@pytest.mark.slow
 @both_maps
 @pytest.mark.parametrize(("n", "dtype"), [(3, "float64"), (4, "complex128")])
 def test_double_precision_matches_mpmath(function, n, dtype, rng, x64):
@@ -112,16 +102,17 @@ def test_gradient_at_every_norm_matches_divided_differences(function, n, rng):
     else:
         slopes = 1 / ((1 - 0.5j * x) * (1 - 0.5j * y))
     full = vectors @ (slopes.conj() * (H(vectors) @ w @ vectors)) @ H(vectors)
-    gradient = quick_jit(jax.grad(lambda a: jnp.sum(function(a) * w)))(a)
+    gradient = jax.jit(jax.grad(lambda a: jnp.sum(function(a) * w)))(a)
     assert_close(gradient, (full - H(full)) / 2, 16 * EPS * (1 + NORMS[:-1]))
 
 
+@pytest.mark.slow
 @both_maps
 @pytest.mark.parametrize("n", [3, 4])
 def test_second_derivative_at_zero_is_the_square(function, n, rng):
     a = skew_with_norms(rng, n, [1], "float32")[0]
     curve = jax.jacfwd(jax.jacrev(lambda t: function(t * a)))
-    assert_close(quick_jit(curve)(0.0), a @ a, 16 * EPS)
+    assert_close(jax.jit(curve)(0.0), a @ a, 16 * EPS)
 
 
 @pytest.mark.parametrize("n", [2, 4, 64])
@@ -173,25 +164,6 @@ def test_inverse_cayley_is_nan_at_the_eigenvalue_minus_one(n, rng):
     assert not a[4].any()
 
 
-def test_hat_coordinates_are_a_stored_format():
-    assert_close(oj.hat([2]), J(2), 0)
-    assert_close(oj.hat([1, 2, 3]), np.cross([1, 2, 3], np.eye(3)).T, 0)
-    pinned = [[0, -6, 5, -4], [6, 0, -3, 2], [-5, 3, 0, -1], [4, -2, 1, 0]]
-    assert_close(oj.hat([1, 2, 3, 4, 5, 6]), pinned, 0)
-    assert_close(oj.vee(pinned), [1, 2, 3, 4, 5, 6], 0)
-    assert_close(oj.hat(np.zeros(0)), [[0]], 0)
-
-
-def squares(n):
-    return arrays(np.float32, (12, n, n), elements=st.floats(-4, 4, width=32))
-
-
-@given(squares(5))
-def test_hat_of_vee_is_the_skew_part(a):
-    assert_close(oj.hat(oj.vee(a)), (a - a.mT) / 2, 4 * EPS)
-    assert_close(oj.skew(a), (a - a.mT) / 2, 4 * EPS)
-
-
 @given(st.sampled_from([3, 5]).flatmap(squares))
 def test_group_laws(a):
     q = wide(oj.expm(a))
@@ -223,8 +195,3 @@ def test_new_values_do_not_trace_again():
 def test_rectangles_are_refused(function):
     with pytest.raises(ValueError, match=r"square.*`\w` has shape \(8, 5, 3\)"):
         function(np.zeros((8, 5, 3)))
-
-
-def test_hat_names_the_lengths_that_fit():
-    with pytest.raises(ValueError, match=r"3 or 6.*`v` has shape \(4,\)"):
-        oj.hat(np.zeros(4))

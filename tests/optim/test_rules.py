@@ -10,40 +10,11 @@ import scipy.optimize
 from sklearn.datasets import load_wine
 
 import orthojax as oj
-from tests.helpers import (
-    EPS,
-    H,
-    assert_close,
-    assert_orthogonal,
-    assert_trees_close,
-    gaussian,
-    orthogonal,
-    quick_jit,
-    svd_polar,
-    train,
-    wide,
-)
-from tests.test_contract import assert_fit_for_accelerators
-from tests.test_stiefel import METHODS, tangent
-
-OPTIMIZERS = {
-    "sgd": lambda rate, **mask: oj.optim.sgd(rate, momentum=0.8, nesterov=True, **mask),
-    "adam": oj.optim.adam,
-    "muon": lambda rate, **mask: oj.optim.muon(rate, momentum=0.5, **mask),
-    "landing": lambda rate, **mask: oj.optim.landing(rate, momentum=0.5, **mask),
-    "constrain": lambda rate, **mask: oj.optim.constrain(optax.sgd(rate, 0.8), **mask),
-}
-every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
-
-
-def stepper(optimizer):
-    """A function from parameters and gradients to the next parameters and the state."""
-
-    def step(params, gradient):
-        updates, state = optimizer.update(gradient, optimizer.init(params), params)
-        return optax.apply_updates(params, updates), state
-
-    return quick_jit(step)
+from tests.support.compare import EPS, H, assert_close, assert_orthogonal, assert_trees_close, wide
+from tests.support.matrices import gaussian, orthogonal
+from tests.support.programs import assert_fit_for_accelerators
+from tests.support.references import RETRACTIONS, svd_polar, tangent
+from tests.support.training import OPTIMIZERS, every_optimizer, stepper, train
 
 
 @every_optimizer
@@ -79,11 +50,11 @@ def test_no_path_changes_the_determinant():
     assert_close(loss(train(oj.optim.sgd(0.1), loss, jnp.eye(2), 100)[0]), 4, 64 * EPS)
 
 
-@pytest.mark.parametrize("retraction", METHODS)
+@pytest.mark.parametrize("retraction", RETRACTIONS)
 def test_weights_never_drift(retraction, rng):
     optimizer = oj.optim.sgd(1.0, retraction=retraction)
 
-    @quick_jit
+    @jax.jit
     def walk(x, noise, steps):
         def step(i, x):
             return x + optimizer.update(noise[i % len(noise)], optimizer.init(x), x)[0]
@@ -100,7 +71,7 @@ def test_weights_never_drift(retraction, rng):
 @pytest.mark.parametrize("shape", [(4, 4), (5, 2)])
 def test_adam_follows_its_definition(shape, rng):
     optimizer = oj.optim.adam(0.1, b1=0.5, b2=0.75)
-    update = quick_jit(optimizer.update)
+    update = jax.jit(optimizer.update)
     x, mu, nu = np.float32(orthogonal(rng, shape)), np.zeros(shape), 0
     state, square = optimizer.init(x), shape[0] == shape[1]
     for count, g in enumerate(np.float32(gaussian(rng, (3, *shape))), 1):
@@ -135,7 +106,7 @@ def test_muon_takes_the_steepest_step_in_the_spectral_norm(shape, rng):
 @pytest.mark.parametrize("momentum", [None, 0.9])
 def test_landing_stays_in_its_region_and_lands(momentum, rng):
     optimizer = oj.optim.landing(10.0, momentum=momentum)
-    update = quick_jit(optimizer.update)
+    update = jax.jit(optimizer.update)
     x = np.float32([orthogonal(rng, (6, 3)), 5 * gaussian(rng, (6, 3))])
     state = optimizer.init(x)
     for size in [1e3] * 50 + [0] * 400:
@@ -164,3 +135,16 @@ def test_a_step_lowers_for_accelerators_and_stays_thin(name):
     traced = stepper(OPTIMIZERS[name](0.01)).trace(x, x)
     assert_fit_for_accelerators(traced)
     assert "30000x30000" not in traced.lower().as_text()
+
+
+@every_optimizer
+def test_missing_params_are_named(name, rng):
+    optimizer, x = OPTIMIZERS[name](0.1), np.float32(orthogonal(rng, (5, 2)))
+    with pytest.raises(ValueError, match="needs `params`"):
+        optimizer.update(x, optimizer.init(x))
+
+
+@pytest.mark.parametrize("bad", [{"b1": 1.0}, {"eps": -1}, {"retraction": "svd"}, {"b2": "high"}])
+def test_bad_hyperparameters_are_named(bad):
+    with pytest.raises(ValueError, match=f"`{next(iter(bad))}`"):
+        oj.optim.adam(0.1, **bad)

@@ -13,18 +13,12 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from tests.helpers import (
-    EPS,
-    ROOT,
-    assert_close,
-    assert_trees_close,
-    gaussian,
-    orthogonal,
-    quick_jit,
-    run_python,
-)
-from tests.test_contract import assert_only_scalars_travel, mesh_of
-from tests.two_processes import sample_and_train
+from tests.support.compare import EPS, assert_close, assert_trees_close
+from tests.support.matrices import gaussian, orthogonal
+from tests.support.programs import ROOT, assert_only_scalars_travel, mesh_of, quick_jit, run_python
+from tests.support.two_processes import sample_and_train
+
+pytestmark = pytest.mark.slow
 
 
 def gradient_of(function):
@@ -81,13 +75,12 @@ def test_a_frame_split_by_rows_only_sums_small_squares(method, mode, rng):
     assert max(map(math.prod, shapes)) == 3 * 3
 
 
-@pytest.mark.slow
 def test_two_processes_match_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     with ThreadPoolExecutor() as pool:
-        script = ROOT / "tests/two_processes.py"
+        script = ROOT / "tests/support/two_processes.py"
         outputs = list(pool.map(lambda number: run_python(script, 2, number, port), range(2)))
     expected = np.array(sample_and_train())
     assert abs(expected[1] - expected[0]).max() > 0.1

@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from tests.helpers import EPS, ROOT, bound, run_python
+from tests.support.compare import EPS, bound
+from tests.support.programs import ROOT, run_python
 
 pytestmark = pytest.mark.examples
 

@@ -9,17 +9,10 @@ import scipy.stats
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from orthojax._core.random import threefry
-from tests.helpers import (
-    EPS,
-    assert_close,
-    assert_orthogonal,
-    gaussian,
-    orthogonal,
-    quick_jit,
-    wide,
-)
-from tests.test_contract import assert_fit_for_accelerators, assert_only_scalars_travel, mesh_of
+from tests.support.compare import EPS, assert_close, assert_orthogonal, wide
+from tests.support.marks import slow
+from tests.support.matrices import gaussian, orthogonal
+from tests.support.programs import assert_fit_for_accelerators, assert_only_scalars_travel, mesh_of
 
 KEY = jax.random.key(0)
 DRAWS = 10_000
@@ -57,12 +50,15 @@ def failed_laws(q, rng):
 @pytest.mark.parametrize(
     ("n", "k", "dtype"),
     [
-        *((n, n, "float32") for n in (2, 3, 4, 5, 17)),
-        (3, 2, "float32"),
-        (3, 7, "float32"),
-        (2, 2, "complex64"),
-        (5, 5, "complex128"),
-        (3, 3, "float64"),
+        *((n, n, "float32") for n in (2, 3, 4, 5)),
+        *slow(
+            (17, 17, "float32"),
+            (3, 2, "float32"),
+            (3, 7, "float32"),
+            (2, 2, "complex64"),
+            (5, 5, "complex128"),
+            (3, 3, "float64"),
+        ),
     ],
 )
 def test_samples_follow_the_haar_measure(n, k, dtype, rng):
@@ -93,6 +89,7 @@ def test_special_samples_are_uniform_rotations(n, dtype, rng):
     assert not failed_laws(q, rng)
 
 
+@pytest.mark.slow
 def test_large_samples_are_orthogonal_and_even():
     assert_orthogonal(oj.haar(KEY, (2, 150, 150)))
     q = wide(oj.haar(KEY, (200, 70, 70), special=True))
@@ -123,18 +120,19 @@ def test_vmap_over_keys_equals_a_scan_over_them():
         return oj.haar(key, (4, 4))
 
     keys = jax.random.split(KEY, 3)
-    mapped = np.asarray(quick_jit(jax.vmap(draw))(keys))
-    assert_close(mapped, quick_jit(lambda keys: jax.lax.map(draw, keys))(keys), 16 * EPS)
+    mapped = np.asarray(jax.jit(jax.vmap(draw))(keys))
+    assert_close(mapped, jax.jit(lambda keys: jax.lax.map(draw, keys))(keys), 16 * EPS)
     assert abs(mapped[0] - mapped[1]).max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 3, 3), (8, 32, 32)])
 def test_each_shard_is_drawn_where_it_lives(shape):
-    expected = quick_jit(lambda key: oj.haar(key, shape))(KEY)
+    expected = jax.jit(lambda key: oj.haar(key, shape))(KEY)
     for axis_type in (AxisType.Explicit, AxisType.Auto):
         sharding = NamedSharding(mesh_of(axis_type), jax.P("batch"))
         with jax.set_mesh(sharding.mesh):
-            draw = quick_jit(lambda key, at=sharding: oj.haar(key, shape, out_sharding=at))
+            draw = jax.jit(lambda key, at=sharding: oj.haar(key, shape, out_sharding=at))
             compiled = draw.lower(KEY).compile()
             q = compiled(KEY)
         assert_only_scalars_travel(compiled)
@@ -153,12 +151,6 @@ def test_an_explicit_sharding_needs_no_mesh_to_be_set(wrap):
 
 def test_lowers_for_accelerators():
     assert_fit_for_accelerators(jax.jit(lambda key: oj.haar(key, (2, 80, 80))).trace(KEY))
-
-
-def test_the_cipher_is_threefry(rng):
-    seed, counters = (jnp.asarray(rng.integers(0, 2**32, n, np.uint32)) for n in (2, 16))
-    ours = jax.jit(threefry)(seed, counters[:8], counters[8:])
-    assert_close(np.concatenate(ours), jax.extend.random.threefry_2x32(seed, counters), 0)
 
 
 @pytest.mark.parametrize(

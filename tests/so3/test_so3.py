@@ -11,7 +11,9 @@ from scipy.spatial.transform import Rotation, Slerp
 from orthojax import so3
 from orthojax._core.entries import split
 from orthojax.so3 import _euler
-from tests.helpers import EPS, assert_close, assert_orthogonal, gaussian, quick_jit, wide
+from tests.support.compare import EPS, assert_close, assert_orthogonal, wide
+from tests.support.marks import slow
+from tests.support.matrices import gaussian
 
 SEQUENCES = [
     spell("".join(axes))
@@ -29,7 +31,7 @@ def turns(rng):
     return Rotation.from_rotvec(axes * (angles / np.linalg.norm(axes, axis=1))[:, None])
 
 
-@pytest.mark.parametrize(("dtype", "first"), [("float32", False), ("float64", True)])
+@pytest.mark.parametrize(("dtype", "first"), [("float32", False), *slow(("float64", True))])
 def test_conversions_match_scipy(dtype, first, turns, x64):
     forms = {
         "rotvec": turns.as_rotvec(),
@@ -59,6 +61,7 @@ def test_matrices_are_projected_and_values_outside_the_domain_are_nan(turns, rng
     assert np.isnan(so3.quat_to_matrix(zero)).all() and np.isnan(so3.quat_to_rotvec(zero)).all()
 
 
+@pytest.mark.slow
 def test_derivatives_at_the_identity():
     def there_and_back(v):
         quat = so3.rotvec_to_quat(v)
@@ -67,12 +70,12 @@ def test_derivatives_at_the_identity():
     with jax.disable_jit(), jax.debug_nans():
         jacobians = jax.jacrev(there_and_back)(jnp.zeros(3))
     assert_close(jacobians, [np.eye(3) / 2, np.eye(3)], EPS)
-    gradient = quick_jit(jax.grad(lambda r: so3.matrix_to_quat(r)[0]))(jnp.eye(3))
+    gradient = jax.jit(jax.grad(lambda r: so3.matrix_to_quat(r)[0]))(jnp.eye(3))
     assert_close(gradient, [[0, 0, 0], [0, 0, -0.25], [0, 0.25, 0]], EPS)
 
 
 @pytest.mark.filterwarnings("ignore:Gimbal lock")
-@pytest.mark.parametrize("seq", SEQUENCES)
+@pytest.mark.parametrize("seq", ["xyz", *slow(*(seq for seq in SEQUENCES if seq != "xyz"))])
 def test_euler_angles_match_scipy(seq, rng):
     shift = 0 if seq[0] == seq[2] else 90
     angles = rng.uniform(-179, 179, (8, 3))

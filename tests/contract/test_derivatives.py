@@ -1,0 +1,68 @@
+"""Every function's derivatives, against central differences in float64."""
+
+import jax
+import numpy as np
+import pytest
+
+import orthojax as oj
+from tests.support.compare import assert_close, assert_trees_close, wide
+from tests.support.matrices import gaussian
+from tests.support.table import TABLE, floating
+
+pytestmark = pytest.mark.slow
+
+
+def real_inner(a, b):
+    """JAX pairs cotangents with tangents without conjugating."""
+    return sum((x * y).sum().real for x, y in zip(a, b, strict=True))
+
+
+@pytest.mark.parametrize(
+    "row",
+    [row for row in TABLE if row.order],
+    ids=str,
+)
+def test_derivatives_match_differences_in_both_modes(row, rng, x64):
+    dtype = np.float64 if row.real or row.closed else np.complex128
+    inputs = row.inputs(rng, (2,), dtype)
+    direction = [gaussian(rng, x.shape, dtype) for x in inputs]
+    shapes = floating(jax.eval_shape(row.function, *inputs))
+    weights = [gaussian(rng, x.shape, x.dtype) for x in shapes]
+
+    def loss(xs):
+        return real_inner(floating(row.function(*xs)), weights)
+
+    def around(function, step=1e-5):
+        """The results at the inputs, and their central differences along the direction."""
+        points = [
+            [x + t * d for x, d in zip(inputs, direction, strict=True)] for t in (0, step, -step)
+        ]
+        here, ahead, behind = map(function, points)
+        return here, jax.tree.map(lambda a, b: (wide(a) - wide(b)) / (2 * step), ahead, behind)
+
+    def first(xs):
+        value, forward = jax.linearize(loss, xs)
+        return value, forward(direction), jax.linear_transpose(forward, xs)(1.0)[0]
+
+    def second(xs):
+        # Reverse over both modes at once. It linearizes them, which is forward over both.
+        def slopes(xs):
+            results = first(xs)
+            return results[1] + 2 * real_inner(results[2], direction), results
+
+        return jax.grad(slopes, has_aux=True)(xs)
+
+    if row.order == 1:
+        (_, forward, gradient), (slope, _, _) = around(jax.jit(first))
+    else:
+        (curvature, (_, forward, gradient)), (_, (slope, _, change)) = around(jax.jit(second))
+        assert_trees_close([wide(x) / 3 for x in curvature], change, 1e-6 * (1 + abs(slope)))
+    assert_close(forward, slope, 1e-7 * (1 + abs(slope)))
+    assert_close(real_inner(map(wide, gradient), direction), forward, 1e-11 * (1 + abs(slope)))
+
+
+@pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
+def test_no_nan_arises_in_a_discarded_branch(function):
+    points = np.float32([np.zeros((3, 3)), np.eye(3), np.ones((3, 3))])
+    with jax.disable_jit(), jax.debug_nans():
+        assert np.isfinite(jax.grad(lambda m: function(m)[:, 0, 1].sum())(points)).all()

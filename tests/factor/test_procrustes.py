@@ -1,0 +1,33 @@
+"""The Procrustes problem."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import orthojax as oj
+from tests.support.compare import EPS, assert_close, assert_orthogonal, wide
+from tests.support.matrices import gaussian, rotation, with_spectrum
+from tests.support.references import svd_polar
+
+
+def test_procrustes_matches_scipy(rng):
+    a, b = (gaussian(rng, (8, 5), "complex64") for _ in range(2))
+    weights = rng.uniform(size=8)
+    expected = scipy.linalg.orthogonal_procrustes(weights[:, None] * a, b)[0]
+    assert_close(oj.procrustes(1e30 * a, 1e30 * b, weights=1e-30 * weights), expected, 64 * EPS)
+
+
+@pytest.mark.parametrize("special", [False, True])
+def test_flat_point_sets_get_an_orthogonal_minimizer(special, rng):
+    a = with_spectrum(rng, 3, 3, [[3, 2, 0], [3, 0, 0], [0, 0, 0]])
+    b = a @ rotation(rng, (3, 3, 3))
+    q = oj.procrustes([*a, np.eye(3)], [*b, np.diag([3, 2, -1])], special=special)
+    assert_orthogonal(q)
+    assert_close(a @ wide(q[:3]), b, 32 * EPS)
+    assert_close(q[3], np.eye(3) if special else svd_polar(np.diag([3, 2, -1])), 4 * EPS)
+    assert not special or (np.linalg.det(q) > 0).all()
+
+
+def test_wrong_weights_are_named():
+    with pytest.raises(ValueError, match=r"`weights`.*\(2,\)"):
+        oj.procrustes(np.eye(3), np.eye(3), weights=[1, 2])

@@ -1,0 +1,51 @@
+"""eigh and svd."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import orthojax as oj
+from tests.support.compare import EPS, H, assert_close, assert_orthogonal, wide
+from tests.support.marks import slow
+from tests.support.matrices import at_all_scales, orthogonal
+
+
+@pytest.mark.parametrize(
+    ("n", "dtype"),
+    [(1, "float32"), (3, "float32"), (4, "complex64"), (4, "float64"), (5, "float32")],
+)
+def test_eigh_matches_lapack_in_float64(n, dtype, rng, x64):
+    m, allowed = at_all_scales(rng, n, n, dtype)
+    u = orthogonal(rng, (2, n, n), dtype)
+    m[:2] = (u * np.array([np.ones(n), np.arange(n) // 2 - 1])[:, None]) @ H(u)
+    h = (wide(m) + H(wide(m))) / 2
+    values, vectors = oj.eigh(m)
+    assert_orthogonal(vectors)
+    assert (np.diff(values) >= 0).all()
+    assert_close(values, np.linalg.eigvalsh(h), allowed)
+    assert_close(h @ wide(vectors), wide(vectors) * wide(values)[:, None], allowed)
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "dtype"),
+    [(3, 3, "float32"), *slow((5, 9, "complex64"), (16, 16, "float32")), (70, 17, "float32")],
+)
+def test_svd_matches_lapack_in_float64(n, k, dtype, rng):
+    m, allowed = at_all_scales(rng, n, k, dtype)
+    u, s, vh = oj.svd(m)
+    assert_orthogonal(u)
+    assert_orthogonal(vh)
+    assert (np.diff(s) <= 0).all() and (s >= 0).all()
+    assert_close(s, scipy.linalg.svdvals(wide(m)), allowed)
+    assert_close((wide(u) * wide(s)[:, None]) @ wide(vh), m, allowed)
+
+
+def test_gradients_are_right_at_ties():
+    def spectral(m):
+        u, s, vh = oj.svd(m)
+        return jnp.sum(oj.eigh(m).values ** 2) + s.sum() + jnp.sum(u[0] * vh[:, 1])
+
+    expected = 3 * np.eye(2) + [[0, 0.5], [-0.5, 0]]
+    assert_close(jax.jit(jax.grad(spectral))(jnp.eye(2)), expected, 16 * EPS)

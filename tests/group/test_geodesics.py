@@ -1,0 +1,40 @@
+"""geodesic, distance and mean."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import orthojax as oj
+from tests.support.compare import EPS, assert_close
+from tests.support.matrices import PI, orthogonal, rotation, with_angles
+
+
+@given(st.lists(st.floats(0, PI), min_size=3, max_size=3))
+def test_the_distance_is_the_length_of_the_angles(angles):
+    rng = np.random.default_rng(0)
+    start, turn = orthogonal(rng, (6, 6)), with_angles(rng, 6, angles)[0]
+    assert_close(oj.distance(start, start @ turn), np.linalg.norm(angles), 32 * EPS)
+
+
+def test_geodesics_and_means_match_scipy(rng):
+    q, weights = rotation(rng, (2, 6, 3, 3)), rng.uniform(size=6)
+    first, last = (Rotation.from_matrix(x) for x in q)
+    t = np.linspace(-0.5, 1, 6)
+    expected = first * Rotation.from_rotvec(t[:, None] * (first.inv() * last).as_rotvec())
+    assert_close(oj.geodesic(*q, t), expected.as_matrix(), 32 * EPS)
+    means = [r.mean(weights).as_matrix() for r in (first, last)]
+    assert_close(oj.mean(q, weights=weights, axis=1), means, 64 * EPS)
+    assert_close(oj.mean(q.swapaxes(0, 1), weights=1e30 * weights[:, None]), means, 64 * EPS)
+    with pytest.raises(ValueError, match=r"`axis`.*\(2, 6\).*2"):
+        oj.mean(q, axis=2)
+    with pytest.raises(ValueError, match=r"`weights`.*\(6,\)"):
+        oj.mean(q, weights=weights)
+
+
+def test_the_distance_to_itself_has_a_zero_gradient():
+    identity = jnp.eye(3)
+    assert_close(jax.jit(jax.grad(oj.distance))(identity, identity), np.zeros((3, 3)), 0)

@@ -1,0 +1,67 @@
+"""Stored optimizer states."""
+
+import json
+import pickle
+
+import jax
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+
+import orthojax as oj
+from tests.support.compare import EPS, assert_close, assert_trees_close
+from tests.support.programs import ROOT
+from tests.support.references import svd_polar
+from tests.support.training import MASK, OPTIMIZERS, SCHEDULE, START, every_optimizer, loss
+
+pytestmark = pytest.mark.usefixtures("default_promotion")
+
+
+def advance(optimizer):
+    @jax.jit
+    def step(params, state):
+        updates, state = optimizer.update(jax.grad(loss)(params), state, params)
+        return optax.apply_updates(params, updates), state
+
+    return step
+
+
+def test_a_checkpoint_resumes_to_the_same_result(tmp_path):
+    optimizer = oj.optim.adam(SCHEDULE, mask=MASK)
+    step, fresh = advance(optimizer), (jax.device_put(START), optimizer.init(START))
+    halfway = step(*step(*fresh))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", halfway)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", fresh)
+    assert_trees_close(step(*restored), step(*halfway), 0)
+
+
+def test_the_stored_moment_of_a_square_matrix_is_in_its_own_frame():
+    x = np.float32([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
+    mu = np.float32([[0, -3, 2], [3, 0, -1], [-2, 1, 0]])
+    state = oj.optim.MomentState(np.int32(10**6), mu, np.float32(1))
+    step, _ = jax.jit(oj.optim.adam(0.1, b1=0.5, b2=0.25).update)(0 * x, state, x)
+    assert_close(x + step, svd_polar(x - 0.1 * x @ mu), 16 * EPS)
+
+
+@every_optimizer
+def test_stored_states_of_format_1_still_resume(name):
+    # Each entry holds the leaves after two steps, by path, and the parameters after a third.
+    stored = json.loads((ROOT / "tests/data/optimizer_states_1.json").read_text())[name]
+    optimizer = OPTIMIZERS[name](0.1, mask=MASK)
+
+    def load(path, fresh):
+        saved = stored["leaves"].pop(jax.tree_util.keystr(path))
+        assert (np.shape(saved["value"]), saved["dtype"]) == (fresh.shape, fresh.dtype)
+        return np.array(saved["value"], saved["dtype"])
+
+    params, state = jax.tree.map_with_path(load, (START, optimizer.init(START)))
+    assert not stored["leaves"]
+    expected = {key: np.array(value) for key, value in stored["next"].items()}
+    assert_trees_close(advance(optimizer)(params, state)[0], expected, 1e-5)
+
+
+def test_pickles_find_the_state_where_they_left_it():
+    assert b"orthojax.optim._moments" in pickle.dumps(oj.optim.MomentState(0, None, None))
