@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +30,19 @@ def load() -> tuple[dict[str, Array], CompiledTokenizer]:
             f"Could not download {NAME} (350 MB) from huggingface.co. Check the connection and "
             f"run again; the files are kept after the first time.\n{type(error).__name__}: {error}"
         )
-    weights = {k.removeprefix("transformer."): jnp.asarray(x) for k, x in load_file(model).items()}
-    return weights, Tokenizer.from_file(words).compile()
+    weights = _read(load_file, model)
+    tokenizer = _read(Tokenizer.from_file, words).compile()
+    return {k.removeprefix("transformer."): jnp.asarray(x) for k, x in weights.items()}, tokenizer
+
+
+def _read(reader: Callable[[str], Any], path: str) -> Any:
+    try:
+        return reader(path)
+    except Exception as error:  # The tokenizer raises nothing narrower.
+        sys.exit(
+            f"The cached file {Path(path).name} of {NAME} is damaged or cut short. Delete "
+            f"{Path(path).resolve()} and run again to download it.\n{type(error).__name__}: {error}"
+        )
 
 
 def forward(weights: dict[str, Array], tokens: Array, product: Product) -> Array:

@@ -52,14 +52,24 @@ def test_rotations_lower_the_quantization_error_and_change_nothing_else(run):
     assert row("Relative change")[0] < 1000 * EPS
 
 
-def test_a_failed_download_is_explained(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("cached", "message"),
+    [(False, "Could not download distilbert/distilgpt2"), (True, "cut short. Delete")],
+)
+def test_a_failed_download_is_explained(cached, message, tmp_path, monkeypatch):
+    if cached:
+        model, revision = tmp_path / "models--distilbert--distilgpt2", "0" * 40
+        files = {"refs/main": revision, f"snapshots/{revision}/tokenizer.json": "{"}
+        for name, text in (files | {f"snapshots/{revision}/model.safetensors": "cut"}).items():
+            (model / name).parent.mkdir(parents=True, exist_ok=True)
+            (model / name).write_text(text)
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     monkeypatch.setenv("HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     command = [sys.executable, ROOT / "examples/quantize_gpt2.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 1
-    assert "Could not download distilbert/distilgpt2" in done.stderr
+    assert message in done.stderr
     assert "Traceback" not in done.stderr
 
 
