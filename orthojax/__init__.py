@@ -10,7 +10,7 @@ from orthojax._factor.spectral import eigh
 from orthojax._group.canonical import canonical_form
 from orthojax._group.cayley import cayley, inverse_cayley
 from orthojax._group.exponential import expm
-from orthojax._group.geodesics import distance, geodesic, mean
+from orthojax._group.geodesics import distance, geodesic, mean, squared_distance
 from orthojax._group.logarithm import logm
 from orthojax._group.measure import is_orthogonal, orthogonality_error
 from orthojax._group.sampling import haar
@@ -42,6 +42,7 @@ __all__ = [
     "qr",
     "skew",
     "so3",
+    "squared_distance",
     "stiefel",
     "svd",
     "vee",

@@ -1,5 +1,7 @@
 """Householder reflections `H(v) = I − 2·v·vᴴ/‖v‖²`. A zero vector stands for the identity."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact

@@ -4,6 +4,8 @@ Leading axes are batch. A list that is no permutation of 0 … n−1 spoils its 
 floating results are NaN, index lists are all −1, and the sign is 0.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any

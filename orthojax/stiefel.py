@@ -1,5 +1,7 @@
 """The geometry of frames: matrices with orthonormal columns (tall) or rows (wide)."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from jax import Array
@@ -39,8 +41,7 @@ def retract(
         v: Steps of the same n×k.
         method: `"polar"` and `"qr"` take that factor of `x + T`. `"exp"` follows the geodesic of
             the canonical metric, and `"cayley"` is its rational approximation; for square `x`
-            and skew `a`, `v = x @ a` gives `x @ expm(a)` and `x @ cayley(a)`. With `x` fixed,
-            `"exp"` parametrizes the whole component of `x`, and `"cayley"` almost all of it.
+            and skew `a`, `v = x @ a` gives `x @ expm(a)` and `x @ cayley(a)`.
 
     Examples:
         >>> print(oj.stiefel.retract([[1], [0]], [[0], [0.75]]).T.round(3))

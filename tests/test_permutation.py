@@ -68,3 +68,12 @@ def test_wrong_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_reordering_transposes_and_exports():
+    p, x = np.int32([[1, 2, 0], [0, 2, 1]]), np.float32([[1, 2, 3], [4, 5, 6]])
+    (back,) = jax.linear_transpose(lambda x: permutation.apply(p, x), x)(x)
+    assert_close(back, np.take_along_axis(x, np.argsort(p), 1), 0)
+    symbolic = jax.export.symbolic_args_specs((p, x), "batch, _")
+    exported = jax.export.export(jax.jit(permutation.apply))(*symbolic)
+    assert_close(exported.call(p, x), np.take_along_axis(x, p, 1), 0)

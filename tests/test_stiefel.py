@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import orthojax as oj
 from tests.support.compare import EPS, H, assert_close, assert_orthogonal, eps, wide
 from tests.support.marks import slow
 from tests.support.matrices import gaussian, orthogonal
-from tests.support.references import RETRACTIONS, by_definition, tangent
+from tests.support.references import RETRACTIONS, SCALARS, by_definition, spectral, tangent
 
 
 def test_the_tangent_part_is_the_nearest_tangent_vector(rng):
@@ -88,3 +89,32 @@ def test_wrong_arguments_are_named():
         oj.stiefel.project_tangent(np.ones((2, 4, 4)), np.ones((3, 4, 4)))
     with pytest.raises(ValueError, match="`method`.*'svd'"):
         oj.stiefel.retract(np.eye(2), np.eye(2), method="svd")
+
+
+def test_a_long_turn_within_the_frame():
+    x, a = np.eye(8, 4), 1e4 * (np.arange(4) - np.arange(4)[:, None])
+    found = oj.stiefel.retract(np.float32(x), np.float32(x @ a), method="cayley")
+    assert_close(found, x @ spectral(SCALARS[oj.cayley], a), 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cayley", "exp"])
+def test_the_gradient_along_a_long_step_of_rank_one(method):
+    x = np.eye(8, 3)
+    v = wide(np.float32(300 * np.outer([0, 0, 0, 1, 2, 3, 4, 5], [0.3, 0.5, 0.7])))
+    gradient = jax.jit(jax.grad(lambda v: oj.stiefel.retract(x, v, method=method).sum()))(v)
+    steps = 1e-4 * np.eye(24).reshape(24, 8, 3)
+    changes = by_definition(x, v + steps, method) - by_definition(x, v - steps, method)
+    expected = changes.sum((1, 2)).reshape(8, 3) / 2e-4
+    error = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
+    assert error <= 10 * EPS * np.linalg.norm(v)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["cayley", "exp"])
+def test_second_derivatives_along_a_long_step_of_rank_one(method, rng, x64):
+    x, d = orthogonal(rng, (5, 2)), gaussian(rng, (5, 2))
+    v = 12 * np.outer(scipy.linalg.null_space(x.T)[:, 0], [0.6, 0.8])
+    found = jax.jit(jax.hessian(lambda t: oj.stiefel.retract(x, v + t * d, method=method)))(0.0)
+    ahead, here, behind = (by_definition(x, v + t * d, method) for t in (3e-4, 0, -3e-4))
+    assert_close(found, (ahead - 2 * here + behind) / 9e-8, 1e-5)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from orthojax._closed.rotations import axis, hat, plane_rotation
 from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, times
-from orthojax._core.scalars import phase
+from orthojax._core.scalars import phase, reciprocal
 
 
 def _inner(a: Matrix, b: Matrix) -> Array:
@@ -91,18 +92,39 @@ def polar_3x3(m: Matrix) -> Matrix:
     return times(math.sqrt(3) / 2, x)
 
 
-def solve_lyapunov(h: Matrix, c: Matrix) -> Matrix:
-    """The skew Ω with HΩ + ΩH = skew(C). In `hat` coordinates the operator is tr(H)·I − H."""
+def solve_lyapunov(h: Matrix, c: Matrix, noise: Vector) -> Matrix:
+    """The skew Ω with HΩ + ΩH = skew(C), leaving out what the `noise` of H's columns decides.
+
+    In `hat` coordinates the operator is tr(H)·I − H, which is semidefinite.
+    """
     if len(h) == 2:
-        return hat(_divide(axis(c), h[0][0] + h[1][1]))
-    operator = [
-        [h[i - 1][i - 1] + h[i - 2][i - 2] if i == j else -h[i][j] for j in range(3)]
-        for i in range(3)
+        trace = h[0][0] + h[1][1]
+        return hat(times(reciprocal(trace, trace > noise[0] + noise[1]), axis(c)))
+    # Each unknown with its diagonal entry, the entry between the other two, and its noise.
+    rows = [
+        (b, h[i - 1][i - 1] + h[i - 2][i - 2], -h[i - 1][i - 2], noise[i - 1] + noise[i - 2])
+        for i, b in enumerate(axis(c))
     ]
-    cofactors = _cofactors(operator)
-    return hat(_divide([dot(row, axis(c)) for row in cofactors], dot(operator[0], cofactors[0])))
+    first = (rows[0][1] >= rows[1][1]) & (rows[0][1] >= rows[2][1])
+    second = rows[1][1] >= rows[2][1]
+
+    def rotated(v: list[Any], way: int) -> Any:
+        return choose(first, v, choose(second, v[way:] + v[:way], v[-way:] + v[:-way]))
+
+    return hat(rotated(_eliminate(*zip(*rotated(rows, 1), strict=True)), -1))
 
 
-def _divide(v: Vector, divisor: Array) -> Vector:
-    """A zero divisor means that there is no derivative; the result stays finite."""
-    return times(1 / jnp.maximum(divisor, epsilon(divisor) / 16), v)
+def _eliminate(b: Vector, diagonal: Vector, opposite: Vector, noise: Vector) -> list[Array]:
+    """Solve a semidefinite 3×3 system whose first pivot is the largest, at its numerical rank."""
+    pivot = reciprocal(diagonal[0], diagonal[0] > noise[0])
+    l1, l2 = opposite[2] * pivot, opposite[1] * pivot
+    s11, s22 = diagonal[1] - l1 * opposite[2], diagonal[2] - l2 * opposite[1]
+    s12, b1, b2 = opposite[0] - l1 * opposite[1], b[1] - l1 * b[0], b[2] - l2 * b[0]
+    n1, n2 = noise[1] + l1 * l1 * noise[0], noise[2] + l2 * l2 * noise[0]
+    # What is left is 2×2. At rank 1 its pseudoinverse is itself over its squared trace.
+    det, trace = s11 * s22 - s12 * s12, s11 + s22
+    full = det > s11 * n2 + s22 * n1
+    factor = reciprocal(jnp.where(full, det, trace * trace), trace > n1 + n2)
+    inverse = [s22 * b1 - s12 * b2, s11 * b2 - s12 * b1]
+    y1, y2 = times(factor, choose(full, inverse, [s11 * b1 + s12 * b2, s12 * b1 + s22 * b2]))
+    return [b[0] * pivot - l1 * y1 - l2 * y2, y1, y2]

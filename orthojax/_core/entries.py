@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from orthojax._core.compiler import materialize
 from orthojax._core.linear import linear_map
-from orthojax._core.nan import nan_unless
 from orthojax._core.scaling import power_of_two
 
 Vector: TypeAlias = Sequence[Array]
@@ -83,23 +82,25 @@ def entrywise(formula: Callable[..., Any], *cores: int) -> Callable[..., Array]:
     def apart(operands: Sequence[Array]) -> tuple[Any, ...]:
         return tuple(map(split, operands, cores))
 
-    def guarded(*entries: Any) -> Any:
-        flat = jax.tree.leaves(entries)
-        finite = functools.reduce(operator.and_, map(jnp.isfinite, flat))
-        return times(nan_unless(finite, flat[0]), formula(*entries))
+    def marks(entries: Any) -> Array:
+        """`taint` on entries. It is linear, so that a linear formula transposes."""
+        return materialize(functools.reduce(operator.add, times(0, jax.tree.leaves(entries))))
 
     @jax.custom_jvp
     def function(*operands: Array) -> Array:
-        return join(guarded(*apart(operands)))
+        entries = apart(operands)
+        return join(jax.tree.map(functools.partial(jnp.add, marks(entries)), formula(*entries)))
 
     @function.defjvp
     def derivative(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
         def forward(directions: Sequence[Array]) -> Array:
-            return join(jax.jvp(guarded, apart(operands), apart(directions))[1])
+            entries = apart(operands)
+            return join(times(1 + marks(entries), jax.jvp(formula, entries, apart(directions))[1]))
 
         def backward(cotangent: Array) -> tuple[Array, ...]:
-            core = cotangent.ndim - (operands[0].ndim - cores[0])
-            return tuple(map(join, jax.vjp(guarded, *apart(operands))[1](split(cotangent, core))))
+            entries, core = apart(operands), cotangent.ndim - (operands[0].ndim - cores[0])
+            gradients = jax.vjp(formula, *entries)[1](split(cotangent, core))
+            return tuple(map(join, times(1 + marks(entries), gradients)))
 
         result = function(*operands)
         return result, linear_map(forward, backward, tuple(tangents), result=result)

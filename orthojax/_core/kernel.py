@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
@@ -11,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from orthojax._core.dtypes import common_dtype, working_dtype
-from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.sharding import keep_sharding
+from orthojax._core.nan import taint, tainted
+from orthojax._core.sharding import keep_sharding, vary_together
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,7 +25,9 @@ def broadcast_batches(
     return batch, [jnp.broadcast_to(x, batch + x.shape[at:]) for x, at in pairs]
 
 
-def kernel(*cores: int | None, propagates_nan: bool = False) -> Callable[[Function], Function]:
+def kernel(
+    *cores: int | None, settings: int = 0, propagates_nan: bool = False
+) -> Callable[[Function], Function]:
     """Compile a function of arrays, with its keyword-only arguments static.
 
     The function sees operands of one working dtype and one batch shape, and its floating results
@@ -35,6 +36,8 @@ def kernel(*cores: int | None, propagates_nan: bool = False) -> Callable[[Functi
     Args:
         cores: For each operand, how many trailing axes form one item. Operands with None, such as
             indices, come last and pass as they are.
+        settings: How many of the last numeric operands are options, such as weights, which have
+            no say in the dtype.
         propagates_nan: Whether the function itself gives NaN for items that are not finite,
             which saves two passes over the data.
     """
@@ -44,23 +47,22 @@ def kernel(*cores: int | None, propagates_nan: bool = False) -> Callable[[Functi
     def decorate(function: Function) -> Function:
         def compute(*given: Array, **options: Any) -> Any:
             operands, others = given[: len(numeric)], given[len(numeric) :]
-            dtype = common_dtype(*operands)
+            dtype = common_dtype(*operands[: len(operands) - settings])
             working = working_dtype(dtype)
-            batch, items = broadcast_batches([x.astype(working) for x in operands], numeric)
-            finite = (
-                is_finite(x, core).reshape(batch) for x, core in zip(items, numeric, strict=True)
+            items = vary_together([x.astype(working) for x in operands])
+            items = broadcast_batches(items, numeric)[1]
+            results = function(*items, *others, **options)
+            marks = (
+                None if propagates_nan else functools.reduce(jnp.add, map(taint, items, numeric))
             )
-            valid = None if propagates_nan else functools.reduce(operator.and_, finite)
 
             def finish(result: Array) -> Array:
                 if not jnp.issubdtype(result.dtype, jnp.inexact):
                     return result
-                if valid is not None:
-                    ones = (1,) * (result.ndim - len(batch))
-                    result = result * nan_unless(valid.reshape(batch + ones), result)
+                result = result if marks is None else tainted(result, marks)
                 return result if dtype == working else result.astype(dtype)
 
-            return jax.tree.map(finish, function(*items, *others, **options))
+            return jax.tree.map(finish, results)
 
         def run(*operands: Array, **options: Any) -> Any:
             ranks = [x.ndim if c is None else c for x, c in zip(operands, cores, strict=True)]

@@ -50,7 +50,7 @@ def linear_map(
         y = reference(_tie(*pair))
         return _tie(pair[0], y), pair[1] - y
 
-    return lax.custom_linear_solve(
+    x, y = lax.custom_linear_solve(
         system,
         (x, zero),
         solve=lambda _, pair: (pair[0], pair[1] + forward(pair[0])),
@@ -58,13 +58,22 @@ def linear_map(
             jax.tree.map(jnp.add, pair[0], transpose(pair[1])),
             pair[1],
         ),
-    )[1]
+    )
+    return _tie(y, x)
 
 
 def _tie(target: Any, source: Any) -> Any:
     """`target`, plus an empty sum over `source` that costs nothing.
 
-    JAX transposes a solve only if every part of its right-hand side depends on the tangents.
+    JAX transposes a solve only if every part of its right-hand side depends on the tangents, and
+    differentiates the transposed one only if every part depends on the cotangent.
     """
-    nothing = sum(leaf[..., None][..., :0].sum() for leaf in jax.tree.leaves(source))
+    nothing = sum(
+        lax.slice_in_dim(lax.expand_dims(leaf, [0]), 0, 0).sum() for leaf in jax.tree.leaves(source)
+    )
     return jax.tree.map(lambda leaf: leaf + nothing, target)
+
+
+def variation(x: Array) -> Array:
+    """Zero, with the derivatives of x."""
+    return x - lax.stop_gradient(x)

@@ -30,7 +30,7 @@ def _any_in_batch_batched(size: int, batched: list[bool], condition: Array) -> t
 @jax.custom_batching.custom_vmap
 def batch_size(numbers: Array) -> Array:
     """How many matrices there are, from one number each, counting the axes of `vmap`."""
-    return jnp.asarray(max(numbers.size, 1), numbers.dtype)
+    return jnp.maximum(jnp.asarray(numbers.size).astype(numbers.dtype), 1)
 
 
 @batch_size.def_vmap

@@ -13,6 +13,8 @@ from jax.typing import DTypeLike
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
+# Any pattern with many bits set serves. These are the first hexadecimal digits of π.
+_OWN_STREAM = (0x243F6A88, 0x85A308D3)
 
 
 def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
@@ -30,17 +32,21 @@ def threefry(seed: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def seed_of(key: Array) -> Array:
-    """Two words for the cipher. JAX's default key is just that, which spares `vmap` many draws."""
-    if jax.random.key_impl(key) == "threefry2x32":
-        return jax.random.key_data(key)
-    return jax.random.bits(key, (2,), jnp.uint32)
+    """Consume a key, and return two words for the cipher that no other use of it shares."""
+    drawn = jax.random.bits(key, (2,), jnp.uint32)
+    if jax.random.key_impl(key) != "threefry2x32":
+        return drawn
+    # Under `vmap` that draw would cost as much as a small sample. Unused, it is compiled away, and
+    # still counts for `debug_key_reuse`. The key's own words would repeat the counters of `split`
+    # and `fold_in`; flipping a fixed pattern of bits gives an unrelated key of the same cipher.
+    return jax.random.key_data(key) ^ jnp.array(_OWN_STREAM, jnp.uint32)
 
 
 def positions(shape: tuple[int, ...]) -> Array:
     """Each entry's flat index, built without a reshape so that any axis can be sharded."""
     index = jnp.zeros(shape, jnp.uint32)
     for axis in range(len(shape)):
-        stride = jnp.uint32(math.prod(shape[axis + 1 :]))
+        stride = jnp.asarray(math.prod(shape[axis + 1 :])).astype(jnp.uint32)
         index += stride * lax.broadcasted_iota(jnp.uint32, shape, axis)
     return index
 

@@ -24,7 +24,7 @@ def _reduce(
     x: Array,
     axes: tuple[int, ...],
 ) -> Array:
-    if all(0 < x.shape[axis] <= thresholds.UNROLLED_REDUCTION for axis in axes):
+    if all(thresholds.unrolls_reduction(x.shape[axis]) for axis in axes):
         for axis in axes:
             x = functools.reduce(pairwise, slices(x, axis))
         return x

@@ -5,6 +5,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._core.dtypes import epsilon
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import scale
 
@@ -33,3 +34,12 @@ def normalized(x: Array, axes: tuple[int, ...] = (-2, -1)) -> tuple[Array, Array
     """Scale each item exactly, so that squares neither overflow nor vanish. Returns the factor."""
     factor = power_of_two(magnitude(x, axes))
     return scale(x, factor), factor
+
+
+def normalized_over(x: Array, counts: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
+    """`normalized` by the entries that count. The others become zero if they could overflow.
+
+    Harmless ones stay, since the derivative in a weight of zero needs them.
+    """
+    x = scale(x, power_of_two(magnitude(jnp.where(counts, x, 0), axes)))
+    return jnp.where(counts | (jnp.abs(lax.stop_gradient(x)) < epsilon(x) ** -2), x, 0)

@@ -1,4 +1,4 @@
-"""Running kernels under meshes with explicit axes.
+"""Running kernels under meshes.
 
 Kernels are written without sharding annotations. Under an explicit mesh they run with its axes
 switched to automatic, and the sharding of their results is stated afterwards.
@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
@@ -70,7 +70,7 @@ def create_sharded(
     if mesh is not None and mesh.explicit_axes:
         return _run_automatic(function, [seed], mesh, sharding or PartitionSpec())
     result = function(seed)
-    return result if sharding is None else jax.lax.with_sharding_constraint(result, sharding)
+    return result if sharding is None else lax.with_sharding_constraint(result, sharding)
 
 
 def on_each_shard(function: Callable[[Array], Any], m: Array) -> Any:
@@ -89,3 +89,17 @@ def on_each_shard(function: Callable[[Array], Any], m: Array) -> Any:
     partitioned = custom_partitioning(function)
     partitioned.def_partition(partition, sharding_rule=rule)
     return partitioned(m)
+
+
+def vary_together(operands: Sequence[Array]) -> list[Array]:
+    """Under `shard_map`, mark shared operands as varying like the split ones.
+
+    Loops and hand-written derivative rules need operands of one type. Reverse mode then sums a
+    shared operand's gradient over the devices.
+    """
+    varying = [jax.typeof(x).manual_axis_type.varying for x in operands]
+    missing = [tuple(sorted(frozenset().union(*varying) - own, key=str)) for own in varying]
+    return [
+        lax.pcast(x, axes, to="varying") if axes else x
+        for x, axes in zip(operands, missing, strict=True)
+    ]

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+# Real matrices up to this size have formulas on their entries.
+CLOSED_FORM = 3
+
 # XLA's batched product has a fixed cost per matrix, which makes it up to 100 times slower than
 # a sum of outer products on tiny matrices. Such sums also fuse with their neighbours.
-_UNROLLED_TERMS = 8
+UNROLLED_TERMS = 8
+UNROLLED_THIN_TERMS = 16
 
 # A reduction over a shorter axis than this does not vectorize, while a chain of slices does.
 UNROLLED_REDUCTION = 8
@@ -14,11 +18,18 @@ UNROLLED_REDUCTION = 8
 # Up to here an inverse is unrolled; above, a loop over blocks keeps the program small.
 UNROLLED_INVERSE = 4
 
+# An elimination passes over the matrix once a block, so blocks grow beyond these sizes.
+SMALL_BLOCKS = 16
+MIDDLE_BLOCKS = 64
+
 # Real samples come from an angle, a quaternion or a pair of them; there is no formula beyond.
 SAMPLED_BY_FORMULA = 4
 
 # Pivoted elimination passes over the whole matrix n times, so LU wins beyond this size.
 PIVOTED_ELIMINATION = 32
+
+# Pivots can double at each step. Up to this size even that cannot turn a determinant's sign.
+SIGN_BY_ELIMINATION = 16
 
 # Jacobi rounds on single entries beat a library call per matrix, but their program grows as n².
 JACOBI = 4
@@ -40,30 +51,43 @@ POLAR_BY_LAPACK = 192
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 64
 
-# Before this release, two batched LAPACK calls in one program can deadlock on CPU. There a batched
-# product whose left factor is transposed is also up to ten times slower than a plain one, and
-# large unrolled products fuse badly.
-OLD_CPU_RUNTIME = jax.__version_info__ < (0, 12, 1)
+# Before this release, two batched LAPACK calls in one program can deadlock on CPU.
+LAPACK_DEADLOCKS = jax.__version_info__ < (0, 11, 1)
+
+# Before this one, a batched product whose left factor is transposed is up to ten times slower on
+# CPU than a plain one.
+SLOW_TRANSPOSED_PRODUCTS = jax.__version_info__ < (0, 12, 1)
+
+# Before this one, large unrolled products fuse badly on CPU.
+_SLOW_UNROLLED_PRODUCTS = jax.__version_info__ < (0, 12, 1)
 
 
 def has_closed_form(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
     """Whether matrices of this kind are computed by formula: real 2×2 and 3×3 ones."""
-    return shape[-2:] in ((2, 2), (3, 3)) and not jnp.issubdtype(dtype, jnp.complexfloating)
+    small = shape[-2] == shape[-1] and 2 <= shape[-1] <= CLOSED_FORM
+    return small and not jnp.issubdtype(dtype, jnp.complexfloating)
 
 
 def unrolls_product(rows: int, terms: int, columns: int) -> bool:
     """Whether a product is written as a sum of `terms` outer products."""
-    thin = min(rows, columns) <= _UNROLLED_TERMS
-    if OLD_CPU_RUNTIME and min(rows, columns) > 2 * _UNROLLED_TERMS:
+    if any(map(jax.export.is_symbolic_dim, (rows, terms, columns))):
+        return False
+    thin = min(rows, columns) <= UNROLLED_TERMS
+    if _SLOW_UNROLLED_PRODUCTS and min(rows, columns) > UNROLLED_THIN_TERMS:
         return terms == 1
-    return 0 < terms <= (2 * _UNROLLED_TERMS if thin else _UNROLLED_TERMS)
+    return 0 < terms <= (UNROLLED_THIN_TERMS if thin else UNROLLED_TERMS)
+
+
+def unrolls_reduction(length: int) -> bool:
+    """Whether a sum or a maximum is written as a chain of slices."""
+    return not jax.export.is_symbolic_dim(length) and 0 < length <= UNROLLED_REDUCTION
 
 
 def elimination_block(n: int) -> int:
     """The pivot block for n×n: each step passes over the matrix, so there are at most eight."""
-    if n <= 16:
+    if n <= SMALL_BLOCKS:
         return UNROLLED_INVERSE
-    return 8 if n <= 64 else 8 * -(-n // 32)
+    return 8 if n <= MIDDLE_BLOCKS else 8 * -(-n // 32)
 
 
 def reflection_panel(count: int, n: int) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from typing import Any
 
 import jax.numpy as jnp
@@ -23,6 +24,11 @@ def diagonalize(h: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of h as a row, and its eigenvectors. Entries must be of order 1."""
     if h.shape[-1] <= thresholds.JACOBI:
         return _jacobi(lax.stop_gradient(h))
+    return diagonalize_by_library(h)
+
+
+def diagonalize_by_library(h: Array) -> tuple[Array, Array]:
+    """`diagonalize` as a short program, for branches that are rarely taken."""
     vectors, values = lapack.factorize(
         functools.partial(lax.linalg.eigh, symmetrize_input=False), h
     )
@@ -76,11 +82,13 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
         return moved, [[row[seat] for seat in seats] for row in vectors]
 
     def unfinished(state: tuple[Any, Any]) -> Array:
-        off, on = (
-            sum((abs2(state[0][i, j]) for i, j in upper if (i == j) == d), zero.real)
-            for d in (0, 1)
+        # Each pair is judged by its own diagonal, so that small eigenvalues get their vectors too.
+        h, eps = state[0], epsilon(matrix)
+        left = (
+            abs2(h[i, j]) > (eps / 4) ** 2 * (jnp.abs(h[i, i].real * h[j, j].real) + eps**2)
+            for i, j in itertools.combinations(range(n), 2)
         )
-        return off > (epsilon(matrix) / 4) ** 2 * on
+        return functools.reduce(operator.or_, left, zero != 0)
 
     entries = split(matrix)
     identity = [[zero + int(i == j) for j in range(n)] for i in range(n)]

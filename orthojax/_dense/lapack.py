@@ -23,7 +23,7 @@ def factorize(routine: Callable[[Array], Any], m: Array) -> Any:
     m = lax.stop_gradient(m)
     m = jnp.where(is_finite(m), m, eye_like(m))
     with jax.default_matmul_precision("highest"):
-        if not thresholds.OLD_CPU_RUNTIME:
+        if not thresholds.LAPACK_DEADLOCKS:
             return routine(m)
         return lax.platform_dependent(m, cpu=_one_at_a_time(routine), default=routine)
 

@@ -1,6 +1,7 @@
-"""Measures of size, one number for each matrix."""
+"""Measures of size of batched matrices."""
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from orthojax._core.reductions import total
 from orthojax._core.scalars import abs2
@@ -15,3 +16,8 @@ def squared_norm(x: Array) -> Array:
 def mean_eigenvalue(h: Array) -> Array:
     """The trace of a Hermitian matrix over its size."""
     return total(diagonal(h.real), (-1,)) / h.shape[-1]
+
+
+def column_norms(x: Array) -> Array:
+    """The length of each column, as a row, without derivatives."""
+    return jnp.sqrt(total(abs2(lax.stop_gradient(x)), (-2,)))

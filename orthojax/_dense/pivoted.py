@@ -8,29 +8,59 @@ from jax import Array, lax
 
 from orthojax._core import thresholds
 from orthojax._core.dtypes import epsilon
-from orthojax._core.loops import repeat
+from orthojax._core.loops import any_in_batch, repeat
 from orthojax._core.reductions import largest, total
 from orthojax._core.scalars import abs2, phase
 from orthojax._dense import lapack
-from orthojax._dense.identity import eye_like
-from orthojax._dense.parts import entry_indices
+from orthojax._dense.identity import batched_eye, eye_like
+from orthojax._dense.inverse import inverse
+from orthojax._dense.norms import column_norms
+from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._dense.products import matmul
+from orthojax._dense.reflections import reflect, triangularize
+
+# The error of an elimination goes with its largest entry. Over the longest column, that of a
+# Gaussian matrix stays under about 4.
+_GROWTH = 8.0
 
 
 class Elimination(NamedTuple):
-    """An inverse, and the phase of the determinant with shape (..., 1, 1)."""
+    """An inverse and, with shape (..., 1, 1), the determinant's phase and the largest pivot row."""
 
     inverse: Array
     sign: Array
+    peak: Array
 
 
 def eliminate(m: Array) -> Elimination:
-    """Invert matrices with entries of order 1, without derivatives.
+    """Invert matrices with entries of order 1, without derivatives. The caller must check it.
 
     A singular matrix gets an inverse whose norm is at least of order 1/eps, or is not finite.
     """
     if m.shape[-1] <= thresholds.PIVOTED_ELIMINATION:
         return _gauss_jordan(lax.stop_gradient(m))
     return lapack.factorize(_by_lu, m)
+
+
+def stable_inverse(m: Array) -> Array:
+    """The inverse of `eliminate`, or one from a QR factorization where the pivots have grown."""
+    found = eliminate(m)
+    grown = any_in_batch(found.peak > _GROWTH * largest(column_norms(m)))
+    return lax.cond(grown, lambda: _by_reflections(m), lambda: found.inverse)
+
+
+def determinant_sign(q: Array) -> Array:
+    """The sign of a real, well-conditioned matrix's determinant, with shape (..., 1, 1)."""
+    found = eliminate(q)
+    if q.shape[-1] <= thresholds.SIGN_BY_ELIMINATION:
+        return found.sign
+
+    def by_reflections() -> Array:
+        # Each of the n reflections turns the sign.
+        return (-phase(diagonal(triangularize(lax.stop_gradient(q))[1]))).prod(-1, keepdims=True)
+
+    grown = any_in_batch(found.peak > epsilon(q) ** -0.5)
+    return lax.cond(grown, by_reflections, lambda: found.sign)
 
 
 def _nonzero(pivot: Array) -> Array:
@@ -42,8 +72,8 @@ def _gauss_jordan(m: Array) -> Elimination:
     n = m.shape[-1]
     row = entry_indices(m)[0]
 
-    def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tableau, sign = state
+    def clear(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        tableau, peak, sign = state
         column = lax.dynamic_slice_in_dim(tableau, j, 1, m.ndim - 1)
         size = jnp.where(row >= j, abs2(column), -1)
         best = largest(jnp.where(size == largest(size, (-2,)), row, j), (-2,))
@@ -52,21 +82,35 @@ def _gauss_jordan(m: Array) -> Elimination:
         tableau = jnp.where(row == best, displaced, tableau)
         column = lax.dynamic_slice_in_dim(tableau, j, 1, m.ndim - 1)
         pivot = _nonzero(lax.dynamic_slice_in_dim(chosen, j, 1, m.ndim - 1))
+        peak = jnp.maximum(peak, largest(jnp.abs(chosen[..., :n]), (-1,)))
         chosen = chosen / pivot
         sign = jnp.where(best == j, sign, -sign) * phase(pivot)
-        return jnp.where(row == j, chosen, tableau - column * chosen), sign
+        return jnp.where(row == j, chosen, tableau - column * chosen), peak, sign
 
     tableau = jnp.concatenate([m, jnp.broadcast_to(eye_like(m), m.shape)], axis=-1)
-    start = (tableau, jnp.ones_like(m[..., :1, :1]))
-    tableau, sign = repeat(clear, start, n)
-    return Elimination(tableau[..., n:], sign)
+    one = jnp.ones_like(m[..., :1, :1])
+    start: tuple[Array, ...] = (tableau, 0 * one.real, one)
+    tableau, peak, sign = repeat(clear, start, n)
+    return Elimination(tableau[..., n:], sign, peak)
 
 
 def _by_lu(m: Array) -> Elimination:
     lu, swaps = jax.scipy.linalg.lu_factor(m)
-    row, column = entry_indices(m)
-    lu = jnp.where(row == column, _nonzero(lu), lu)
-    signs = phase(jnp.diagonal(lu, axis1=-2, axis2=-1))[..., None, :]
-    sign = jnp.where(swaps[..., None, :] == column, signs, -signs).prod(-1, keepdims=True)
     identity = jnp.broadcast_to(eye_like(m), m.shape)
-    return Elimination(jax.scipy.linalg.lu_solve((lu, swaps), identity), sign)
+    found = jax.scipy.linalg.lu_solve((_with_nonzero_diagonal(lu), swaps), identity)
+    signs = phase(diagonal(lu))
+    sign = jnp.where(swaps[..., None, :] == entry_indices(m)[1], signs, -signs).prod(
+        -1, keepdims=True
+    )
+    return Elimination(found, sign, largest(jnp.abs(jnp.triu(lu))))
+
+
+def _by_reflections(m: Array) -> Array:
+    rows, r = triangularize(lax.stop_gradient(m))
+    q_adjoint = reflect(rows[..., ::-1, :], batched_eye(rows, m.shape))
+    return matmul(inverse(_with_nonzero_diagonal(r.mT)), q_adjoint)
+
+
+def _with_nonzero_diagonal(m: Array) -> Array:
+    row, column = entry_indices(m)
+    return jnp.where(row == column, _nonzero(m), m)

@@ -25,7 +25,7 @@ def inner(a: Array, b: Array) -> Array:
     """The product aᴴ @ b."""
     left = adjoint(a)
     unrolled = thresholds.unrolls_product(a.shape[-1], a.shape[-2], b.shape[-1])
-    if thresholds.OLD_CPU_RUNTIME and not unrolled:
+    if thresholds.SLOW_TRANSPOSED_PRODUCTS and not unrolled:
         left = lax.platform_dependent(left, cpu=materialize, default=lambda x: x)
     return matmul(left, b)
 

@@ -40,15 +40,15 @@ def phase_change(vectors: Array, change: Array) -> Array:
     return 0.5 * (moved.conj() - moved) / entry
 
 
-def inverse_gaps(values: Array) -> Array:
-    """1/(λⱼ − λᵢ) for a row of values, and zero where they tie up to rounding."""
+def inverse_gaps(values: Array, noise: Array) -> Array:
+    """1/(λⱼ − λᵢ) for a row of values, and zero where they tie within their row of `noise`."""
     gaps, size = values - values.mT, jnp.abs(lax.stop_gradient(values))
-    noise = tolerance(values.shape[-1], values.dtype) / 4 * largest(size)
-    return reciprocal(gaps, jnp.abs(gaps) > noise)
+    most = tolerance(values.shape[-1], values.dtype) / 4 * largest(size)
+    return reciprocal(gaps, jnp.abs(gaps) > jnp.minimum(noise + noise.mT, most))
 
 
-def perturb(values: Array, vectors: Array, change: Array) -> tuple[Array, Array]:
+def perturb(values: Array, vectors: Array, noise: Array, change: Array) -> tuple[Array, Array]:
     """The change of a normal matrix's eigenvalues and eigenvectors, for its own `change`."""
     inside = inner(vectors, matmul(change, vectors))
-    moved = matmul(vectors, inside * inverse_gaps(values).astype(inside.dtype))
+    moved = matmul(vectors, inside * inverse_gaps(values, noise).astype(inside.dtype))
     return diagonal(inside), moved + vectors * phase_change(vectors, moved)

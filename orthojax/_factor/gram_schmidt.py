@@ -4,16 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.dtypes import tolerance
 from orthojax._core.loops import iterate
 from orthojax._core.scalars import scale
 from orthojax._core.scaling import normalized
 from orthojax._dense.cholesky import whitening
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
-from orthojax._dense.norms import squared_norm
+from orthojax._dense.norms import column_norms, squared_norm
 from orthojax._dense.parts import adjoint, entry_indices
 from orthojax._dense.products import inner, matmul
+from orthojax._dense.rounding import rounding_level
 from orthojax._factor.polar import polar_factor
 
 # A shifted pass gains a factor of about 1/√eps in condition number, less for large matrices.
@@ -47,7 +48,7 @@ def q_derivative(q: Array, m: Array, dm: Array) -> Array:
     x, unit = normalized(m)
     r = inner(q, x)
     row, column = entry_indices(r)
-    floored = jnp.where(r.real > epsilon(r), r.real, 1).astype(r.dtype)
+    floored = jnp.where(r.real > rounding_level(column_norms(x)), r.real, 1).astype(r.dtype)
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
     b = matmul(scale(dm, unit), inverse(jnp.where(row == column, floored, jnp.triu(r))))
     along = inner(q, b)

@@ -14,6 +14,9 @@ from orthojax._dense.identity import eye_like
 from orthojax._dense.norms import mean_eigenvalue
 from orthojax._dense.products import inner
 
+# Where the moments give no useful lower bound, a later round tries this share of the upper one.
+_LATER_GUESS = 1e-3
+
 
 class Measured(NamedTuple):
     """A matrix x, its Gram matrix, and what that says about its singular values."""
@@ -40,7 +43,19 @@ def singular_bounds(now: Measured) -> tuple[Array, Array]:
     return jnp.sqrt(now.mean * jnp.maximum(1 - reach, 0)), jnp.sqrt(now.mean * (1 + reach))
 
 
-def first_guess(now: Measured) -> Array:
+def first_interval(now: Measured) -> tuple[Array, Array]:
+    """The interval to tune a first round to. Its lower end may be a guess."""
+    low, high = singular_bounds(now)
+    return jnp.where(low > 10 * _LATER_GUESS * high, low, _gaussian_guess(now)), high
+
+
+def later_interval(now: Measured) -> tuple[Array, Array]:
+    """The interval for what a round has left behind."""
+    low, high = singular_bounds(now)
+    return jnp.where(low > 10 * _LATER_GUESS * high, low, _LATER_GUESS * high), high
+
+
+def _gaussian_guess(now: Measured) -> Array:
     """The least singular value if the batch were Gaussian.
 
     That is the edge of the Marchenko-Pastur law with the measured spread. Where the edge reaches

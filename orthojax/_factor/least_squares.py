@@ -1,19 +1,17 @@
 """Least squares and the pseudoinverse, from the SVD."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from __future__ import annotations
+
+from jax import Array
 from jaxtyping import Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import common_dtype, tolerance
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import reciprocal, scale
+from orthojax._core.scalars import scale
 from orthojax._core.scaling import normalized
-from orthojax._dense.parts import adjoint, hermitian_part, skew_part
-from orthojax._dense.products import inner, matmul
-from orthojax._factor.singular import singular_factors
+from orthojax._factor.pseudoinverse import minimum_norm_solution, pseudoinverse, truncated_svd
 
 
 def lstsq(
@@ -41,6 +39,8 @@ def lstsq(
 def pinv(a: Operand, /, *, rtol: Operand | None = None) -> Inexact[Array, "*batch k n"]:
     """The Moore-Penrose pseudoinverse. Its derivative is that at constant rank.
 
+    If `rtol` drops a singular value that is not zero, second derivatives need distinct ones.
+
     Args:
         a: Matrices of shape `(..., n, k)`.
         rtol: Singular values under `rtol` times the largest count as zero. The default is the
@@ -63,61 +63,13 @@ def _cutoff(function: str, rtol: Operand | None, **operands: Array) -> Array:
     return rtol
 
 
-def _factors(a: Array, rtol: Array) -> tuple[Array, Array, Array, Array]:
-    """U, s, V, and 1/s with zeros for the singular values that do not count."""
-    u, s, v = singular_factors(a)
-    return u, s, v, reciprocal(s, (s > 0) & (s >= rtol.real[..., None, None] * s[..., :1]))
-
-
-@kernel(2, 0)
+@kernel(2, 0, settings=1)
 def _pinv(a: Array, rtol: Array) -> Array:
     a, unit = normalized(a)
-    return scale(_pseudoinverse(a, *_factors(a, rtol)), unit)
+    return scale(pseudoinverse(a, truncated_svd(a, rtol)), unit)
 
 
-@kernel(2, 2, 0)
+@kernel(2, 2, 0, settings=1)
 def _lstsq(a: Array, b: Array, rtol: Array) -> Array:
     a, unit = normalized(a)
-    u, _, v, inverted = factors = _factors(a, rtol)
-    # The pseudoinverse times b has the derivatives, but only the factors applied one after the
-    # other leave a small residual.
-    smooth = matmul(_pseudoinverse(a, *factors), b)
-    stable = matmul(v, scale(inner(u, b), inverted.mT))
-    return scale(lax.stop_gradient(stable) + (smooth - lax.stop_gradient(smooth)), unit)
-
-
-@jax.custom_jvp
-def _pseudoinverse(a: Array, u: Array, s: Array, v: Array, inverted: Array) -> Array:
-    return matmul(scale(v, inverted), adjoint(u))
-
-
-@_pseudoinverse.defjvp
-def _pseudoinverse_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    # Golub and Pereyra's formula needs no singular vectors, and so is smooth at ties.
-    (a, u, s, v, inverted), da = primals, tangents[0]
-    p = _pseudoinverse(*primals)
-    change = _through(p, a, da) + adjoint(_through(adjoint(p), adjoint(a), adjoint(da)))
-    change -= _chain(p, da, p)
-    # It takes the dropped singular values for zero. These terms are for those that are not.
-    inside = adjoint(inner(u, matmul(da, v)))
-    mixed, kept = (inverted == 0) != (inverted.mT == 0), inverted + inverted.mT
-    high, low = jnp.maximum(s, s.mT), jnp.minimum(s, s.mT)
-    weight = low * kept * kept
-    extra = scale(hermitian_part(inside), weight * reciprocal(high - low, mixed))
-    extra -= scale(skew_part(inside), weight * reciprocal(high + low, mixed))
-    return p, change + matmul(matmul(v, extra), adjoint(u))
-
-
-def _chain(a: Array, b: Array, c: Array) -> Array:
-    """a·b·c for shapes k×n, n×k and k×n, through the smaller square."""
-    if a.shape[-2] <= a.shape[-1]:
-        return matmul(matmul(a, b), c)
-    return matmul(a, matmul(b, c))
-
-
-def _through(p: Array, a: Array, da: Array) -> Array:
-    """P·Pᴴ·dAᴴ·(I − A·P)."""
-    term = _chain(p, adjoint(p), adjoint(da))
-    return term - _chain(term, a, p)
+    return scale(minimum_norm_solution(a, b, truncated_svd(a, rtol)), unit)

@@ -1,5 +1,14 @@
-"""The equation HΩ + ΩH = C for Hermitian H and skew C, behind the polar factor's derivative."""
+"""The equation HΩ + ΩH = C for Hermitian H and skew C, behind the polar factor's derivative.
 
+It divides by sums of two eigenvalues of H. Where such a sum is only rounding, the polar factor is
+not unique, and that part of Ω is left at zero. So a loss that does not depend on the choice still
+gets its gradient.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,7 +18,8 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import join, split
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.loops import any_in_batch, batch_size, iterate
-from orthojax._core.scalars import scale
+from orthojax._core.reductions import largest
+from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
@@ -21,16 +31,15 @@ from orthojax._dense.products import inner, matmul, sandwich
 _NEAR = 0.25
 
 
-def solve_lyapunov(h: Array, c: Array, *, definite: bool) -> Array:
+def solve_lyapunov(h: Array, c: Array, noise: Array, *, definite: bool) -> Array:
     """The skew Ω for the skew part of c, differentiable in both. Entries of h are of order 1.
 
-    Unless `definite`, h may have one negative eigenvalue, the smallest in size.
+    `noise` is the row of the errors of h's columns. Unless `definite`, h may have one negative
+    eigenvalue, the smallest in size.
     """
 
     def solve(c: Array) -> Array:
-        if thresholds.has_closed_form(h.shape, h.dtype):
-            return join(closed.solve_lyapunov(split(h), split(c)))
-        return (_by_products if definite else _by_eigenvectors)(h, skew_part(c))
+        return _solve(h, c, noise, definite)
 
     return lax.custom_linear_solve(
         lambda omega: 2 * skew_part(matmul(h, skew_part(omega))),
@@ -40,26 +49,37 @@ def solve_lyapunov(h: Array, c: Array, *, definite: bool) -> Array:
     )
 
 
-def _by_eigenvectors(h: Array, c: Array) -> Array:
+# A derivative rule asks for this program six times, and `jit` traces it once.
+@functools.partial(jax.jit, static_argnums=3)
+def _solve(h: Array, c: Array, noise: Array, definite: bool) -> Array:
+    if thresholds.has_closed_form(h.shape, h.dtype):
+        return join(closed.solve_lyapunov(split(h), split(c), split(noise)[0]))
+    noise = largest(noise, (-1,))
+    if not definite:
+        return _by_eigenvectors(h, skew_part(c), noise)
+    unit = 1 / mean_eigenvalue(h)
+    error, c = scale(h, unit) - eye_like(h), scale(skew_part(c), unit)
+    spread = jnp.sqrt(squared_norm(error))
+    return lax.cond(
+        any_in_batch(spread > _NEAR),
+        lambda: _far(error, c, noise * unit, spread),
+        lambda: _series(error, c, spread),
+    )
+
+
+def _by_eigenvectors(h: Array, c: Array, noise: Array) -> Array:
     values, vectors = diagonalize(h)
-    sums = jnp.maximum(values + values.mT, epsilon(h) * values[..., -1:])
-    omega = scale(skew_part(inner(vectors, matmul(c, vectors))), 1 / sums)
+    sums, noise = values + values.mT, noise + 4 * epsilon(h) * values[..., -1:]
+    omega = scale(skew_part(inner(vectors, matmul(c, vectors))), reciprocal(sums, sums > 2 * noise))
     return matmul(matmul(vectors, omega), adjoint(vectors))
 
 
-def _by_products(h: Array, c: Array) -> Array:
-    unit = 1 / mean_eigenvalue(h)
-    error = scale(h, unit) - eye_like(h)
-    spread = jnp.sqrt(squared_norm(error))
-    return lax.cond(any_in_batch(spread > _NEAR), _far, _series, error, scale(c, unit), spread)
-
-
-def _far(error: Array, c: Array, spread: Array) -> Array:
+def _far(error: Array, c: Array, noise: Array, spread: Array) -> Array:
     if c.shape[-1] < thresholds.POLAR_BY_LAPACK:
-        return _smith(error, c, spread)
+        return _smith(error, c, noise, spread)
     return lax.platform_dependent(
-        cpu=lambda: _by_eigenvectors(error + eye_like(c), c),
-        default=lambda: _smith(error, c, spread),
+        cpu=lambda: _by_eigenvectors(error + eye_like(c), c, noise),
+        default=lambda: _smith(error, c, noise, spread),
     )
 
 
@@ -74,26 +94,41 @@ def _series(error: Array, c: Array, spread: Array) -> Array:
     return iterate(lambda state: state[1] > target, refine, (0.5 * c, spread), 32)[0]
 
 
-def _smith(error: Array, c: Array, spread: Array) -> Array:
-    """Smith's method: Ω = Σ Kʲ·Ω₀·Kʲ for K = (H − p)(H + p)⁻¹, doubling the terms each step."""
+class _Sum(NamedTuple):
+    omega: Array  # of N terms
+    power: Array  # Kᴺ
+    size: Array  # ‖Kᴺ‖²
+    reach: Array  # 2N/p: a sum s of two eigenvalues lacks a share exp(−s·reach) of its part
+    active: Array
+
+
+def _smith(error: Array, c: Array, noise: Array, spread: Array) -> Array:
+    """Smith's method: Ω = Σ Kʲ·Ω₀·Kʲ for K = (H − p)(H + p)⁻¹, doubling the terms each step.
+
+    If the sum has not ended when it comes near the noise, Kᴺ is about the projector on H's null
+    space. Two more steps then subtract what lies there.
+    """
     identity = eye_like(c)
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
     shift = lax.rsqrt(1 + spread * spread * batch_size(spread) ** 0.25)
     resolvent = inverse(error + scale(identity, 1 + shift))
     first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
+    limit = 1 / (8 * jnp.maximum(noise, epsilon(c)))
 
-    def double(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        omega, power, size, active = state
-        omega, power = omega + skew_part(sandwich(power, omega)), matmul(power, power)
+    def double(_: Array, now: _Sum) -> _Sum:
+        adding = now.reach < limit
+        term = skew_part(sandwich(now.power, now.omega))
+        square = matmul(now.power, now.power)
         # What is left of the sum goes with products of two eigenvalues of the power. A real skew
-        # matrix has no diagonal, so only distinct pairs count, and a singular H converges too.
-        new_size = squared_norm(power)
-        left = new_size if jnp.iscomplexobj(c) else (size * size - new_size) / 2
-        # Rounding can push an eigenvalue of K past −1 if H is singular; stop before it grows.
-        active &= (left > 4 * epsilon(c)) & (new_size < 2 * c.shape[-1])
-        return omega, scale(power, active), new_size, active
+        # matrix has no diagonal, so only distinct pairs count, and one zero of H does no harm.
+        size = squared_norm(square)
+        left = size if jnp.iscomplexobj(c) else (now.size * now.size - size) / 2
+        active = now.active & (left > 4 * epsilon(c)) & (now.reach < 2 * limit)
+        power = scale(jnp.where(adding, square, now.power), active)
+        size = jnp.where(adding, size, now.size)
+        return _Sum(now.omega + jnp.where(adding, term, -term), power, size, 2 * now.reach, active)
 
     power = identity - scale(resolvent, 2 * shift)
-    start: tuple[Array, ...] = (first, power, squared_norm(power), jnp.isfinite(spread))
-    return iterate(lambda state: state[3], double, start, jnp.finfo(c.dtype).nmant + 4)[0]
+    start = _Sum(first, power, squared_norm(power), 2 / shift, jnp.isfinite(spread))
+    return iterate(lambda now: now.active, double, start, jnp.finfo(c.dtype).nmant + 4).omega

@@ -1,7 +1,10 @@
 """The nearest orthogonal matrix and the polar decomposition."""
 
+from __future__ import annotations
+
 import functools
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ from jaxtyping import Inexact
 from orthojax._closed import polar as closed
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import epsilon
+from orthojax._core.compiler import materialize
 from orthojax._core.entries import join, split
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
@@ -22,22 +25,24 @@ from orthojax._core.scaling import magnitude, normalized, power_of_two
 from orthojax._dense import lapack
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import inverse
-from orthojax._dense.norms import mean_eigenvalue
+from orthojax._dense.norms import column_norms, mean_eigenvalue
 from orthojax._dense.parts import adjoint, as_tall, hermitian_part, skew_part
-from orthojax._dense.pivoted import eliminate
+from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import inner, matmul
+from orthojax._dense.rounding import rounding_level
+from orthojax._dense.semidefinite import semidefinite_inverse
 from orthojax._factor.iteration import orthonormalize
 from orthojax._factor.lyapunov import solve_lyapunov
-from orthojax._factor.steps import Step, babylonian, newton, newton_schulz, polish
+from orthojax._factor.newton import orthonormalize_by_newton, orthonormalize_with_inverses
+from orthojax._factor.steps import babylonian, polish
 
 Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
-_STEPS: dict[str, Step] = {
-    "auto": newton_schulz,
-    "newton": newton,
-    "newton_schulz": newton_schulz,
-    "babylonian": babylonian,
+_ITERATIONS: dict[str, Callable[[Array], Array]] = {
+    "auto": orthonormalize_with_inverses,
+    "newton": orthonormalize_by_newton,
+    "newton_schulz": orthonormalize,
+    "babylonian": functools.partial(orthonormalize, step=babylonian),
 }
 
 
@@ -68,7 +73,7 @@ def nearest_orthogonal(
         [[ 0.8 -0.6]
          [ 0.6  0.8]]
     """
-    arguments.option("nearest_orthogonal", "method", method, (*_STEPS, "svd"))
+    arguments.option("nearest_orthogonal", "method", method, (*_ITERATIONS, "svd"))
     special = arguments.flag("nearest_orthogonal", "special", special)
     if special:
         m = arguments.square("nearest_orthogonal(special=True)", "m", m, real=True)
@@ -103,13 +108,19 @@ def _polar(m: Array, *, side: str) -> Polar:
     return Polar(q, hermitian_part(inner(q, m) if side == "right" else matmul(m, adjoint(q))))
 
 
-def polar_factor(m: Array, *, special: bool = False, method: str = "auto") -> Array:
-    """`nearest_orthogonal` for checked arrays of a working dtype."""
-    return as_tall(lambda tall: _tall_factor(tall, special, method), m) if m.size else m
+def polar_factor(
+    m: Array, *, special: bool = False, method: str = "auto", terms: Array | None = None
+) -> Array:
+    """`nearest_orthogonal` for checked arrays of a working dtype.
+
+    If a square m is a sum that may have cancelled, `terms` is the row of the lengths that its
+    columns could have had. The derivative takes its rounding errors from that.
+    """
+    return as_tall(lambda tall: _tall_factor(tall, terms, special, method), m) if m.size else m
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _tall_factor(m: Array, special: bool, method: str) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _tall_factor(m: Array, terms: Array | None, special: bool, method: str) -> Array:
     size = magnitude(m)
     x = jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
     guard = nan_unless(jnp.isfinite(size), m)
@@ -117,8 +128,7 @@ def _tall_factor(m: Array, special: bool, method: str) -> Array:
         u, _, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
         q = polish(matmul(u, vh)) * guard
     elif method != "auto" or not thresholds.has_closed_form(m.shape, m.dtype):
-        large = m.shape[-2] == m.shape[-1] >= thresholds.POLAR_BY_LAPACK
-        q = orthonormalize(x, _STEPS[method], inverses=large and method == "auto")
+        q = _ITERATIONS[method](x)
     elif m.shape[-1] == 2:
         return join(closed.polar_2x2(split(x), special)) * guard
     else:
@@ -130,7 +140,7 @@ def _is_mirror(q: Array) -> Array:
     """Whether a real orthogonal matrix has determinant −1, with shape (..., 1, 1)."""
     if thresholds.has_closed_form(q.shape, q.dtype):
         return closed.determinant(split(q))[..., None, None] < 0
-    return eliminate(q).sign < 0
+    return determinant_sign(q) < 0
 
 
 def _to_rotation(q: Array, m: Array) -> Array:
@@ -148,24 +158,23 @@ def _to_rotation(q: Array, m: Array) -> Array:
 
 @_tall_factor.defjvp
 def _tall_factor_jvp(
-    special: bool, method: str, primals: tuple[Array], tangents: tuple[Array]
+    special: bool, method: str, primals: tuple[Array, Any], tangents: tuple[Array, Any]
 ) -> tuple[Array, Array]:
     # With M = QH: dQ = QΩ + (I − QQᴴ)·dM·H⁻¹, where HΩ + ΩH = QᴴdM − dMᴴQ. This divides by sums
     # of singular values, never by differences. It is the Hessian of the nuclear norm, and so
     # its own adjoint.
-    (m,), (dm,) = primals, tangents
-    q = _tall_factor(m, special, method)
+    (m, terms), dm = primals, tangents[0]
+    q = _tall_factor(m, terms, special, method)
     x, unit = normalized(m)
-    h = hermitian_part(inner(q, x))
+    h = hermitian_part(materialize(inner(q, x)))
     h = jnp.where(mean_eigenvalue(h) == 0, eye_like(h), h)
+    noise = rounding_level(column_norms(x) if terms is None else lax.stop_gradient(terms) * unit)
     unit = jnp.where(magnitude(m) == 0, 0, unit)
-    tall = m.shape[-2] > m.shape[-1]
-    # The shift is at the level of rounding, and keeps the inverse of a singular H finite.
-    h_inverse = inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h))) if tall else None
+    h_inverse = semidefinite_inverse(h, noise) if m.shape[-2] > m.shape[-1] else None
 
     def derivative(dm: Array) -> Array:
         along = inner(q, dm)
-        omega = solve_lyapunov(h, 2 * skew_part(along), definite=not special)
+        omega = solve_lyapunov(h, 2 * skew_part(along), noise, definite=not special)
         if h_inverse is None:
             return matmul(q, scale(omega, unit))
         return scale(matmul(q, omega) + matmul(dm - matmul(q, along), h_inverse), unit)

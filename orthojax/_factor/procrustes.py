@@ -1,12 +1,16 @@
 """The orthogonal Procrustes problem."""
 
-from jax import Array
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.scaling import normalized
+from orthojax._core.scaling import normalized, normalized_over
+from orthojax._dense.norms import column_norms, squared_norm
 from orthojax._dense.products import inner
 from orthojax._factor.polar import polar_factor
 
@@ -16,12 +20,14 @@ def procrustes(
 ) -> Inexact[Array, "*batch d d"]:
     """The orthogonal `q` that minimizes `Σ wᵢ‖aᵢ @ q − bᵢ‖²` over the rows, without centring.
 
-    Where the minimizer is not unique, as for collinear points, it is one of them.
+    Where the minimizer is not unique, as for collinear points, it is one of them, and the
+    derivative leaves out the turn that is not determined.
 
     Args:
         a: Points as rows, of shape `(..., m, d)`.
         b: Their targets, of the same m×d.
-        weights: Real numbers of shape `(..., m)`; equal if `None`.
+        weights: Real numbers of shape `(..., m)`; equal if `None`. A row of weight zero
+            is ignored, even if it holds NaN.
         special: Allow only rotations. Real points only.
 
     Examples:
@@ -40,15 +46,21 @@ def procrustes(
     return _weighted_procrustes(a, b, weights, special=special)
 
 
-def _align(a: Array, b: Array, special: bool) -> Array:
-    return polar_factor(inner(normalized(a)[0], normalized(b)[0]), special=special)
+def _align(a: Array, b: Array, weights: Array | None, special: bool) -> Array:
+    """The polar factor of Σ wᵢ·aᵢᴴbᵢ, for entries of order 1."""
+    roots = 1 if weights is None else jnp.sqrt(jnp.abs(lax.stop_gradient(weights))).astype(a.dtype)
+    terms = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
+    m = inner(a, b if weights is None else b * weights)
+    return polar_factor(m, special=special, terms=terms)
 
 
 @kernel(2, 2, propagates_nan=True)
 def _procrustes(a: Array, b: Array, *, special: bool) -> Array:
-    return _align(a, b, special)
+    return _align(normalized(a)[0], normalized(b)[0], None, special)
 
 
-@kernel(2, 2, 1, propagates_nan=True)
+@kernel(2, 2, 1, settings=1, propagates_nan=True)
 def _weighted_procrustes(a: Array, b: Array, weights: Array, *, special: bool) -> Array:
-    return _align(a, b * normalized(weights[..., None])[0], special)
+    weights = weights[..., None]
+    a, b = (normalized_over(x, weights != 0) for x in (a, b))
+    return _align(a, b, normalized(weights)[0], special)

@@ -1,5 +1,7 @@
 """The QR factorization."""
 
+from __future__ import annotations
+
 import functools
 from typing import Literal, NamedTuple
 
@@ -32,7 +34,8 @@ def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR
     """Factor `m = q @ r`, with `r` upper triangular and its diagonal real and non-negative.
 
     `q` is orthogonal at any rank. It has a derivative where the first min(n, k) columns of `m`
-    are independent.
+    are independent. The extra columns of a complete `q` are one choice among many, and jump
+    where a reflection changes sides, as for `[[t], [1]]` at t = 0.
 
     Args:
         m: Matrices of shape `(..., n, k)`.

@@ -1,5 +1,7 @@
 """The singular value decomposition."""
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 
@@ -10,14 +12,15 @@ from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._core.scaling import normalized
 from orthojax._dense import lapack
 from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import adjoint, diagonal, hermitian_part, skew_part
 from orthojax._dense.products import inner, matmul
+from orthojax._dense.rounding import rounding_level, value_noise
 from orthojax._factor.eigenvectors import inverse_gaps, phase_change, phases, tightened
 from orthojax._factor.polar import polar_factor
 from orthojax._factor.steps import polish
@@ -38,7 +41,8 @@ def svd(m: Operand, /) -> SVD:
 
     `u` and `vh` are orthogonal at any rank. The largest entry of each singular vector on the
     shorter side (the right, if square) is real and positive. Where singular values tie or vanish,
-    derivatives are finite. At ties they are right for `s.sum()` and `u @ vh`.
+    first derivatives are finite. At ties they are right for `s.sum()` and `u @ vh`, but second
+    derivatives are not; `polar` has those.
 
     Examples:
         >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))
@@ -83,9 +87,10 @@ def _tall_factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Fa
     # The skew part turns them against each other, over sums.
     u, s, v = factors = _tall_factors(*primals)
     moved = matmul(*tangents, v)
-    inside, noise = inner(u, moved), epsilon(s) * s[..., :1]
-    together = scale(hermitian_part(inside), inverse_gaps(s))
-    against = scale(skew_part(inside), reciprocal(s + s.mT, s + s.mT > noise))
+    inside = inner(u, moved)
+    noise = value_noise(*primals, u, s, v, rounding_level(column_norms(*primals)))
+    together = scale(hermitian_part(inside), inverse_gaps(s, noise))
+    against = scale(skew_part(inside), reciprocal(s + s.mT, s + s.mT > noise + noise.mT))
     du, dv = matmul(u, together + against), matmul(v, together - against)
     if u.shape != v.shape:
         du += scale(moved - matmul(u, inside), reciprocal(s, s > noise))

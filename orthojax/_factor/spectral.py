@@ -1,5 +1,7 @@
 """The eigendecomposition of Hermitian matrices."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,9 @@ from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
 from orthojax._core.scaling import normalized
 from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import hermitian_part
+from orthojax._dense.rounding import rounding_level, value_noise
 from orthojax._factor.eigenvectors import perturb, phases, tightened
 
 
@@ -25,8 +29,9 @@ class Eigh(NamedTuple):
 def eigh(s: Operand, /) -> Eigh:
     """Factor the Hermitian part of `s` as `vectors @ diag(values) @ vectorsᴴ`, values rising.
 
-    The largest entry of each eigenvector is real and positive. Where eigenvalues tie, their
+    The largest entry of each eigenvector is real and positive. Where eigenvalues tie, first
     derivatives are finite, and those of the vectors leave out the turn within the eigenspace.
+    Second derivatives need distinct eigenvalues.
 
     Examples:
         >>> values, vectors = oj.eigh([[2, 1], [1, 2]])
@@ -56,6 +61,8 @@ def _eigenpairs(h: Array) -> tuple[Array, Array]:
 def _eigenpairs_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    pairs = _eigenpairs(*primals)
-    values, vectors = perturb(*pairs, *tangents)
-    return pairs, (values.real, vectors)
+    (h,) = primals
+    values, vectors = _eigenpairs(h)
+    noise = value_noise(h, vectors, values, vectors, rounding_level(column_norms(h)))
+    shifts, turns = perturb(values, vectors, noise, *tangents)
+    return (values, vectors), (shifts.real, turns)

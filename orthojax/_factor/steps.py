@@ -10,16 +10,10 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.dtypes import epsilon
-from orthojax._core.entries import choose
 from orthojax._core.scalars import scale
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
-from orthojax._dense.norms import mean_eigenvalue, squared_norm
-from orthojax._dense.parts import adjoint
-from orthojax._dense.pivoted import eliminate
 from orthojax._dense.products import inner, matmul
-from orthojax._factor.interval import measure_gram, singular_bounds
 
 # (x, its Gram matrix, lower end, upper end) -> (next x, its lower end, its upper end)
 Step: TypeAlias = Callable[[Array, Array, Array, Array], tuple[Array, Array, Array]]
@@ -45,22 +39,6 @@ def _ratio(low: Array, high: Array) -> Array:
     """The interval to tune a step to. The best step for a wider one would send the largest
     singular value near zero, and so magnify rounding errors."""
     return jnp.maximum(low / high, 0.1)
-
-
-def newton(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """X ← (γX + X⁺ᴴ/γ)/2 with Frobenius scaling, or Newton-Schulz while X⁺ cannot be trusted."""
-    n, k = x.shape[-2:]
-    mean = mean_eigenvalue(gram)
-    unit = scale(x, lax.rsqrt(mean))
-    # A tall matrix gets its pseudoinverse from the Gram matrix, which squares the condition number.
-    inverted = eliminate(unit if n == k else scale(gram, 1 / mean)).inverse
-    dual = adjoint(inverted) if n == k else matmul(unit, inverted)
-    trusted = jnp.sqrt(squared_norm(inverted) / k) < (0.01 / epsilon(x) if n == k else 16)
-    size = jnp.sqrt(squared_norm(dual) / k)
-    gamma = jnp.sqrt(jnp.where(trusted, size, 1))
-    result = scale(unit, gamma / 2) + scale(jnp.where(trusted, dual, 0), 0.5 / gamma)
-    own = (result, jnp.ones_like(low), singular_bounds(measure_gram(result))[1])
-    return choose(trusted, own, newton_schulz(x, gram, low, high))
 
 
 def polish(q: Array) -> Array:

@@ -4,15 +4,13 @@ The Cayley and exponential retractions are f(W)·X for the skew W = X·A·Xᴴ +
 rank 2k at most, so a thin frame needs only matrices of that size.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._core.linear import variation
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import scale
-from orthojax._dense.identity import eye_like
+from orthojax._dense.identity import batched_eye, eye_like
 from orthojax._dense.inverse import inverse
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import adjoint, skew_part
@@ -26,7 +24,8 @@ from orthojax._group.exponential import exponential, similar_exponential
 METHODS = ("polar", "cayley", "exp", "qr")
 _MAPS = {"cayley": cayley_transform, "exp": exponential}
 
-# Formulas in NᴴN err by eps·‖N‖². Past this squared norm a basis of N is worth its cost.
+# Formulas in NᴴN err by eps·‖N‖², and an elimination by eps·‖A‖². Past this squared length of the
+# step, a basis of N is worth its cost.
 _LONG = 64.0
 
 
@@ -47,7 +46,12 @@ def _turn(x: Array, tangent: Array, method: str) -> Array:
     if n < 2 * k:
         w = skew_part(matmul(matmul(x, a) + 2 * normal, adjoint(x)))
         return matmul(_MAPS[method](w), x)
-    return _turn_thin(x, a, normal, method)
+    long = any_in_batch(squared_norm(a) + squared_norm(normal) > _LONG)
+    return lax.cond(
+        long,
+        lambda: _with_basis(x, a, normal, method),
+        lambda: _without_basis(x, a, normal, method),
+    )
 
 
 def _without_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
@@ -61,21 +65,23 @@ def _without_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
     return combine(x, scale(normal, 1 / size), similar_exponential(action))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _turn_thin(x: Array, a: Array, normal: Array, method: str) -> Array:
-    def with_basis() -> Array:
-        basis, skew = generator(a, normal)
-        return combine(x, basis, _MAPS[method](skew))
+def _with_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
+    """With N = B·R + E, W acts on the columns of [X B E] as [[A, −Rᴴ, −EᴴE], [R, 0, 0], [I, 0, 0]].
 
-    long = any_in_batch(squared_norm(normal) > _LONG)
-    return lax.cond(long, with_basis, lambda: _without_basis(x, a, normal, method))
-
-
-@_turn_thin.defjvp
-def _turn_thin_jvp(
-    method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    # A basis of N has no derivative where N lacks rank, as at a zero step.
-    smooth = functools.partial(_without_basis, method=method)
-    x, a, normal = primals
-    return _turn_thin(x, a, normal, method), jax.jvp(smooth, primals, tangents)[1]
+    A basis B of N's columns has no derivative where N lacks rank, so it is held fixed. E is the
+    part of N outside it: zero, but for its derivatives.
+    """
+    k = x.shape[-1]
+    basis, skew = generator(a, normal)
+    outside = variation(normal - matmul(basis, skew[..., k:, :k]))
+    square, identity = inner(outside, outside), batched_eye(a, a.shape)
+    if method == "cayley":
+        # (I − K/2)⁻¹ is half of I + cayley(K). EᴴE enters to first order, which is exact up to
+        # third derivatives.
+        twice = (cayley_transform(skew) + eye_like(skew))[..., :k]
+        twice -= matmul(twice, matmul(square, twice[..., :k, :])) / 8
+        return combine(x + outside / 2, basis, twice) - x
+    zero = jnp.zeros_like(a)
+    action = jnp.block([[skew, jnp.block([[-square], [zero]])], [identity, zero, zero]])
+    m = similar_exponential(action)
+    return combine(x, basis, m[..., : 2 * k, :]) + matmul(outside, m[..., 2 * k :, :k])

@@ -1,7 +1,7 @@
 """Tangent vectors at a tall frame X. Each is X·A + N, with A skew and N normal to X."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from orthojax._dense.parts import adjoint, hermitian_part, skew_part
 from orthojax._dense.products import inner, matmul
@@ -22,9 +22,10 @@ def parts(x: Array, v: Array) -> tuple[Array, Array]:
 def generator(a: Array, normal: Array) -> tuple[Array, Array]:
     """A basis B of N's columns, and the skew 2k×2k matrix K with [X B]·K[:, :k] = X·A + N.
 
+    B is held fixed under derivatives.
     Where N lacks rank, B's other columns are arbitrary, and K has only rounding errors for them.
     """
-    basis = polar_factor(normal, method="newton_schulz")
+    basis = polar_factor(lax.stop_gradient(normal), method="newton_schulz")
     r = inner(basis, normal)
     return basis, jnp.block([[a, -adjoint(r)], [r, jnp.zeros_like(r)]])
 

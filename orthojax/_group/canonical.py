@@ -1,5 +1,7 @@
 """The real canonical form of orthogonal matrices."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -16,8 +18,10 @@ from orthojax._core.reductions import total
 from orthojax._core.scalars import phase
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import entry_indices
 from orthojax._dense.products import matmul
+from orthojax._dense.rounding import rounding_level
 from orthojax._factor.eigenvectors import perturb, phases
 from orthojax._factor.polar import polar_factor
 from orthojax._factor.steps import polish
@@ -95,4 +99,7 @@ def _spectrum_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     values, vectors, paired = results = _spectrum(*primals)
-    return results, (*perturb(values, vectors, as_complex(*tangents)), jnp.zeros_like(paired))
+    changes = perturb(
+        values, vectors, rounding_level(column_norms(*primals)), as_complex(*tangents)
+    )
+    return results, (*changes, jnp.zeros_like(paired))

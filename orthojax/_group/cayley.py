@@ -1,5 +1,7 @@
 """The Cayley transform and its inverse."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,7 +22,7 @@ from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import adjoint, skew_part
-from orthojax._dense.pivoted import eliminate
+from orthojax._dense.pivoted import stable_inverse
 from orthojax._dense.products import matmul, sandwich
 from orthojax._factor.iteration import orthonormalize
 from orthojax._factor.steps import polish
@@ -106,7 +108,7 @@ def _inverse_cayley(q: Array) -> Array:
 @jax.custom_jvp
 def _resolvent(q: Array) -> Array:
     """(Q + I)⁻¹, or NaN if an eigenvalue of Q is within its orthogonality bound of −1."""
-    r = eliminate(q + eye_like(q)).inverse
+    r = stable_inverse(q + eye_like(q))
     return r * nan_unless(squared_norm(r) < tolerance(q.shape[-1], q.dtype) ** -2, r)
 
 

@@ -1,5 +1,7 @@
 """The exponential of skew matrices."""
 
+from __future__ import annotations
+
 import functools
 import math
 import operator

@@ -1,5 +1,8 @@
 """Paths, distances and means of orthogonal matrices."""
 
+from __future__ import annotations
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
@@ -7,9 +10,10 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
+from orthojax._core.reductions import total
 from orthojax._core.scalars import safe_sqrt
-from orthojax._core.scaling import normalized
-from orthojax._dense.norms import squared_norm
+from orthojax._core.scaling import normalized, normalized_over
+from orthojax._dense.norms import column_norms, squared_norm
 from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 from orthojax._factor.steps import polish
@@ -20,8 +24,8 @@ from orthojax._group.logarithm import logarithm
 def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch n n"]:
     """The point `q0 @ expm(t·logm(q0ᴴq1))` of the shortest path from `q0` (t=0) to `q1` (t=1).
 
-    `t` is real and broadcasts with the batch axes. Real matrices of opposite determinants have no
-    path, and give NaN.
+    `t` is real and broadcasts with the batch axes. Each end counts as its `nearest_orthogonal`
+    matrix. Real ones of opposite determinants have no path, and give NaN.
 
     Examples:
         >>> print(oj.geodesic([[1, 0], [0, 1]], [[0, -1], [1, 0]], 0.5).round(3))
@@ -37,13 +41,25 @@ def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch 
 def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     """The length `‖logm(q0ᴴq1)‖_F/√2` of the shortest path. For n ≤ 3 it is the angle between them.
 
-    Real matrices of opposite determinants give NaN. At distance zero the derivative is finite.
+    Each operand counts as its `nearest_orthogonal` matrix. Real ones of opposite determinants give
+    NaN. At distance zero there is no derivative, only a finite stand-in; see `squared_distance`.
 
     Examples:
         >>> print(f"{oj.distance([[1, 0], [0, 1]], [[0, -1], [1, 0]]):.3f}")
         1.571
     """
     return _distance(*arguments.matching("distance", squares=True, q0=q0, q1=q1))
+
+
+def squared_distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
+    """The square of `distance`. Use it in a loss: its derivatives are exact at zero too.
+
+    Examples:
+        >>> loss = lambda t: oj.squared_distance(jnp.eye(2), oj.expm(oj.hat([t])))
+        >>> print(f"{loss(0.5):.3f}")
+        0.250
+    """
+    return _squared_distance(*arguments.matching("squared_distance", squares=True, q0=q0, q1=q1))
 
 
 def mean(
@@ -56,7 +72,8 @@ def mean(
     Args:
         q: Real square matrices, with at least one batch axis.
         weights: One number for each place along `axis`, or an array of the batch's rank that
-            broadcasts with it; equal if `None`.
+            broadcasts with it; equal if `None`. A matrix of weight zero is ignored, even if it
+            holds NaN.
         axis: The batch axis to average over; −1 is the last batch axis.
 
     Examples:
@@ -79,17 +96,43 @@ def mean(
     return _mean(q, weights)
 
 
+def _ends(q0: Array, q1: Array) -> tuple[Array, Array]:
+    """The nearest orthogonal matrix to q0, and the turn from it to the one nearest to q1."""
+    q0, q1 = jnp.unstack(polar_factor(jnp.stack([q0, q1]), method="newton_schulz"))
+    return q0, inner(q0, q1)
+
+
 @kernel(2, 2, 0, propagates_nan=True)
 def _geodesic(q0: Array, q1: Array, t: Array) -> Array:
-    return polish(matmul(q0, exponential(t[..., None, None] * logarithm(inner(q0, q1)))))
+    start, turn = _ends(q0, q1)
+    return polish(matmul(start, exponential(t[..., None, None] * logarithm(turn))))
 
 
-@kernel(2, 2)
+@kernel(2, 2, propagates_nan=True)
 def _distance(q0: Array, q1: Array) -> Array:
-    return safe_sqrt(squared_norm(logarithm(inner(q0, q1))) / 2)[..., 0, 0]
+    return safe_sqrt(_squared_angle(_ends(q0, q1)[1]))
 
 
-@kernel(3, 1, propagates_nan=True)
+@kernel(2, 2, propagates_nan=True)
+def _squared_distance(q0: Array, q1: Array) -> Array:
+    return _squared_angle(_ends(q0, q1)[1])
+
+
+@jax.custom_jvp
+def _squared_angle(q: Array) -> Array:
+    return squared_norm(logarithm(q))[..., 0, 0] / 2
+
+
+@_squared_angle.defjvp
+def _squared_angle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The logarithm is the gradient. Its own derivative, which is steep near half turns, cancels.
+    a, turn = logarithm(*primals), inner(*primals, *tangents)
+    return squared_norm(a)[..., 0, 0] / 2, total((a.conj() * turn).real)[..., 0, 0]
+
+
+@kernel(3, 1, settings=1, propagates_nan=True)
 def _mean(q: Array, weights: Array) -> Array:
-    weights = normalized(weights[..., None])[0]
-    return polar_factor(jnp.sum(q * weights[..., None], axis=-3), special=True)
+    weights = weights[..., None, None]
+    parts = normalized_over(q, weights != 0, (-3, -2, -1)) * normalized(weights, (-3,))[0]
+    terms = column_norms(parts).sum(-3)
+    return polar_factor(parts.sum(-3), special=True, terms=terms)

@@ -1,5 +1,7 @@
 """The logarithm of orthogonal matrices."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,8 +16,9 @@ from orthojax._core.kernel import kernel
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.reductions import total
+from orthojax._core.scalars import reciprocal
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.parts import adjoint, entry_indices, skew_part
 from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 from orthojax._group.exponential import exponential
@@ -38,12 +41,11 @@ def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
 
 @kernel(2, propagates_nan=True)
 def _logm(q: Array) -> Array:
-    return logarithm(q)
+    return logarithm(polar_factor(q, method="newton_schulz"))
 
 
 def logarithm(q: Array) -> Array:
-    """`logm` for checked arrays of a working dtype."""
-    q = polar_factor(q, method="newton_schulz")
+    """`logm` for orthogonal matrices of a working dtype."""
     if thresholds.has_closed_form(q.shape, q.dtype):
         return entrywise(_by_formula, 2)(q)
     return _by_planes(q) if q.size else q
@@ -73,7 +75,14 @@ def _by_planes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     a = _by_planes(q)
     angles, vectors = diagonalize(-1j * as_complex(lax.stop_gradient(a)))
     half = (angles.mT - angles) / 2
-    size = 1 / jnp.maximum(jnp.sinc(half / jnp.pi), epsilon(q))
+    if not jnp.iscomplexobj(q) and q.shape[-1] > 2:
+        # A real change has nothing between the two eigenvectors of one plane, and near a half turn
+        # the factor would magnify that entry's rounding. It takes its neighbour's instead.
+        row, column = entry_indices(half)
+        nearer = half[..., :1, -2:-1]
+        half = jnp.where(abs(row - column) == q.shape[-1] - 1, jnp.sign(half) * abs(nearer), half)
+    sinc = jnp.sinc(half / jnp.pi)
+    size = reciprocal(sinc, sinc > 4 * epsilon(q))
     factor = lax.complex(size * jnp.cos(half), size * jnp.sin(half))
 
     def multiply(factor: Array, c: Array) -> Array:

@@ -1,5 +1,7 @@
 """How far matrices are from orthogonal."""
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
@@ -47,7 +49,7 @@ def _orthogonality_error(q: Array) -> Array:
     return _error(q)
 
 
-@kernel(2, 0)
+@kernel(2, 0, settings=1)
 def _is_orthogonal(q: Array, atol: Array) -> Array:
     return (_error(q) <= atol.real) & is_finite(q)[..., 0, 0]
 

@@ -1,9 +1,12 @@
 """Samples from the Haar measure."""
 
+from __future__ import annotations
+
 import functools
 import math
 import operator
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,16 +68,18 @@ def haar(
     return _haar(key, shape, dtype, special, out_sharding)
 
 
-def _checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
+def _checked_shape(shape: Sequence[int]) -> tuple[Any, ...]:
+    symbolic = jax.export.is_symbolic_dim
     try:
-        sizes = tuple(map(operator.index, shape))
+        sizes = tuple(size if symbolic(size) else operator.index(size) for size in shape)
     except TypeError:
         sizes = ()
-    if len(sizes) < 2 or min(sizes) < 0:
+    known = [1 if symbolic(size) else size for size in sizes]
+    if len(sizes) < 2 or min(known) < 0 or any(map(symbolic, sizes[-2:])):
         raise ValueError(
             f"haar needs `shape` to be static sizes (*batch, n, k), but got {shape!r}."
         )
-    if math.prod(sizes[:-2]) >= 2**32 or math.prod(sizes[-2:]) >= 2**31:
+    if math.prod(known[:-2]) >= 2**32 or math.prod(known[-2:]) >= 2**31:
         raise ValueError(
             f"haar draws under 2³² matrices of under 2³¹ entries, but `shape` is {sizes}."
         )

@@ -1,5 +1,7 @@
 """Skew matrices and their coordinates."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

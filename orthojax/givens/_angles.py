@@ -4,6 +4,8 @@ Pairs i < j with equal i + j are disjoint, and turning them together keeps the o
 pairs that share an axis. So the product takes 2n − 3 rounds, in which row r meets row sum − r.
 """
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

@@ -1,5 +1,7 @@
 """One Givens rotation: finding, applying and storing it."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax
@@ -143,7 +145,9 @@ def _apply(m: Array, c: Array, s: Array, i: Array, j: Array) -> Array:
     uses = jnp.zeros(n, jnp.int32).at[rows.ravel()].add(1, mode="drop")
     x, y = m[..., rows[0], :], m[..., rows[1], :]
     c, s = c[..., None], s[..., None]
-    m = m.at[..., rows[0], :].set(c * x + s * y).at[..., rows[1], :].set(c * y - s * x)
+    # Rows that repeat give NaN below, whichever of them is written last.
+    turned = jnp.concatenate([c * x + s * y, c * y - s * x], axis=-2)
+    m = m.at[..., rows.ravel(), :].set(turned, unique_indices=True)
     return m * nan_unless((uses > 0).sum() == rows.size, m)
 
 

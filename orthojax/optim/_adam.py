@@ -1,5 +1,7 @@
 """Riemannian Adam."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Putting parameters on the manifold, and keeping any Optax optimizer there."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any
 

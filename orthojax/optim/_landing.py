@@ -1,5 +1,7 @@
 """The landing method of Ablin and Peyré, which needs no retraction."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

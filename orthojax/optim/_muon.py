@@ -1,5 +1,7 @@
 """Steepest descent in the spectral norm."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """Riemannian gradient descent."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The conversions between rotation vectors, quaternions and matrices."""
 
+from __future__ import annotations
+
 from jax import Array
 from jaxtyping import Float
 

@@ -1,5 +1,7 @@
 """Euler angles, through quaternions."""
 
+from __future__ import annotations
+
 import functools
 import math
 import re

@@ -1,5 +1,7 @@
 """Spin(3): multiplying, applying and interpolating quaternions."""
 
+from __future__ import annotations
+
 from jax import Array
 from jaxtyping import Float
 

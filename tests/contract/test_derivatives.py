@@ -5,27 +5,18 @@ import numpy as np
 import pytest
 
 import orthojax as oj
-from tests.support.compare import assert_close, assert_trees_close, wide
+from tests.support.compare import assert_close, assert_trees_close, real_inner, wide
 from tests.support.matrices import gaussian
-from tests.support.table import TABLE, floating
+from tests.support.table import floating, rows_where
 
 pytestmark = pytest.mark.slow
 
 
-def real_inner(a, b):
-    """JAX pairs cotangents with tangents without conjugating."""
-    return sum((x * y).sum().real for x, y in zip(a, b, strict=True))
-
-
-@pytest.mark.parametrize(
-    "row",
-    [row for row in TABLE if row.order],
-    ids=str,
-)
+@rows_where(lambda row: row.smooth)
 def test_derivatives_match_differences_in_both_modes(row, rng, x64):
     dtype = np.float64 if row.real or row.closed else np.complex128
     inputs = row.inputs(rng, (2,), dtype)
-    direction = [gaussian(rng, x.shape, dtype) for x in inputs]
+    direction = [gaussian(rng, x.shape, x.dtype) for x in inputs]
     shapes = floating(jax.eval_shape(row.function, *inputs))
     weights = [gaussian(rng, x.shape, x.dtype) for x in shapes]
 
@@ -52,11 +43,11 @@ def test_derivatives_match_differences_in_both_modes(row, rng, x64):
 
         return jax.grad(slopes, has_aux=True)(xs)
 
-    if row.order == 1:
-        (_, forward, gradient), (slope, _, _) = around(jax.jit(first))
-    else:
-        (curvature, (_, forward, gradient)), (_, (slope, _, change)) = around(jax.jit(second))
-        assert_trees_close([wide(x) / 3 for x in curvature], change, 1e-6 * (1 + abs(slope)))
+    # A gradient may also be differentiated in its cotangent alone.
+    pull = jax.eval_shape(lambda: jax.jvp(jax.vjp(loss, inputs)[1], (1.0,), (1.0,))[1][0])
+    assert [x.shape for x in pull] == [x.shape for x in inputs]
+    (curvature, (_, forward, gradient)), (_, (slope, _, change)) = around(jax.jit(second))
+    assert_trees_close([wide(x) / 3 for x in curvature], change, 1e-6 * (1 + abs(slope)))
     assert_close(forward, slope, 1e-7 * (1 + abs(slope)))
     assert_close(real_inner(map(wide, gradient), direction), forward, 1e-11 * (1 + abs(slope)))
 

@@ -1,19 +1,22 @@
 """Every function under JAX's transformations."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from tests.support.compare import CLOSE, assert_trees_close
+from tests.support.compare import CLOSE, assert_close, assert_trees_close, real_inner, wide
+from tests.support.matrices import gaussian, orthogonal
 from tests.support.programs import (
     assert_fit_for_accelerators,
     assert_only_scalars_travel,
     mesh_of,
     quick_jit,
 )
-from tests.support.table import every_row, floating
+from tests.support.references import tangent
+from tests.support.table import SAMPLERS, every_row, floating, rows_where
 
 pytestmark = pytest.mark.slow
 
@@ -21,7 +24,8 @@ pytestmark = pytest.mark.slow
 @every_row
 def test_transformations_and_meshes_change_no_value(row, rng):
     inputs = row.inputs(rng, (4,), np.float32)
-    expected = row.compiled(*inputs)
+    with jax.debug_key_reuse(True):
+        expected = row.compiled(*inputs)
 
     def nested(*shard):
         body = jax.checkpoint(lambda _, xs: (None, jax.vmap(row.function)(*xs)))
@@ -64,3 +68,72 @@ def test_vmap_keeps_branches_and_loops_shared(function):
     mapped, batched = (jax.jit(f).lower(m).as_text() for f in (jax.vmap(function), function))
     for operation in ("stablehlo.case", "stablehlo.while", "stablehlo.dot_general"):
         assert mapped.count(operation) == batched.count(operation)
+
+
+@every_row
+def test_gradients_survive_shared_operands_and_symbolic_sizes(row, rng):
+    def with_gradient(function):
+        def both(*xs):
+            results, backward = jax.vjp(lambda *xs: floating(function(*xs)), *xs)
+            return results, backward([jnp.sin(x) for x in results])
+
+        return both
+
+    # The first operand is the same for all items, so that it can also be shared.
+    inputs = row.inputs(rng, (4,), np.float32)
+    inputs[0][:] = inputs[0][0]
+    expected = quick_jit(with_gradient(row.function))(*inputs)
+    allowed = CLOSE * max(1, *(abs(x).max() for x in jax.tree.leaves(expected)))
+
+    batch, length = jax.export.symbolic_shape("batch, length")
+    cores = [(length, *core[1:]) if row.summed else core for _, core in row.operands]
+    symbolic = [jax.ShapeDtypeStruct((batch, *core), "float32") for core in cores]
+    exported = jax.export.export(jax.jit(with_gradient(row.function)))(*symbolic)
+    assert_trees_close(quick_jit(exported.call)(*inputs), expected, allowed)
+
+    for shared in range(len(inputs)) if len(inputs) > 1 else ():
+        specs = tuple(jax.P() if i == shared else jax.P("batch") for i in range(len(inputs)))
+        mesh = mesh_of(AxisType.Auto)
+        manual = jax.shard_map(row.function, mesh=mesh, in_specs=specs, out_specs=jax.P("batch"))
+        operands = [x[:1] if i == shared else x for i, x in enumerate(inputs)]
+        traced = quick_jit(with_gradient(manual)).trace(*operands)
+        if shared == 0:
+            results, (first, *others) = expected
+            summed = (results, (first.sum(0, keepdims=True), *others))
+            assert_trees_close(traced.lower().compile()(*operands), summed, 4 * allowed)
+
+
+@rows_where(lambda row: row.linear)
+def test_a_linear_function_transposes(row, rng):
+    inputs = row.inputs(rng, (2,), np.float32 if row.real or row.closed else np.complex64)
+    for at in row.linear:
+
+        def function(x, at=at):
+            return row.function(*inputs[:at], x, *inputs[at + 1 :])
+
+        y = function(inputs[at])
+        w = gaussian(rng, y.shape, y.dtype).astype(y.dtype)
+        back = jax.jit(jax.linear_transpose(function, inputs[at]))(w)
+        assert_close(real_inner(map(wide, back), [inputs[at]]), real_inner([wide(y)], [w]), CLOSE)
+
+
+def test_gmres_solves_on_a_tangent_space(rng, default_promotion):
+    x, b = np.float32(orthogonal(rng, (5, 2))), np.float32(gaussian(rng, (5, 2)))
+    found = jax.scipy.sparse.linalg.gmres(lambda v: v + oj.stiefel.project_tangent(x, v), b)[0]
+    assert_close(found, b - tangent(x, b) / 2, 1e-5)
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_sampler_consumes_its_key_and_exports(name):
+    def draw(key, like):
+        return SAMPLERS[name](key, like.shape)
+
+    like = np.zeros(4, "float32")
+    with jax.debug_key_reuse(True):
+        key = jax.random.key(0)
+        expected = draw(key, like)
+        with pytest.raises(jax.errors.KeyReuseError):
+            jax.random.normal(key)
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), "float32")
+    exported = jax.export.export(jax.jit(draw))(jax.random.key(0), symbolic)
+    assert_close(quick_jit(exported.call)(jax.random.key(0), like), expected, CLOSE)

@@ -10,7 +10,7 @@ import pytest
 
 import orthojax as oj
 from tests.support.compare import CLOSE, assert_trees_close
-from tests.support.table import TABLE, every_row, floating
+from tests.support.table import SAMPLERS, TABLE, every_row, floating, rows_where
 
 
 def public_functions(module=oj, prefix=""):
@@ -19,7 +19,7 @@ def public_functions(module=oj, prefix=""):
         if inspect.ismodule(value):
             yield from public_functions(value, f"{prefix}{name}.")
         elif inspect.isfunction(value):
-            yield prefix + name
+            yield prefix + name, value
 
 
 def pick(results, index):
@@ -27,10 +27,50 @@ def pick(results, index):
 
 
 def test_the_table_has_every_public_function():
-    # These take keys, indices or pytrees; their own files test the same points.
-    apart = re.compile(r"haar|optim\.|permutation\.")
-    missing = set(public_functions()) - {row.name for row in TABLE}
-    assert not [name for name in missing if not apart.match(name)]
+    # These take indices or pytrees; their own files test the same points.
+    apart = re.compile(r"optim\.|permutation\.")
+    for name, function in public_functions():
+        parameters = inspect.signature(function).parameters
+        rows = [row for row in TABLE if row.name == name]
+        if "key" in parameters:
+            assert any(sampler.startswith(name) for sampler in SAMPLERS), name
+        elif "weights" in parameters:
+            assert any("weights" in row.keywords for row in rows), name
+        else:
+            assert rows or apart.match(name), name
+
+
+def test_help_shows_short_signatures():
+    assert len(f"expm{inspect.signature(oj.expm)}") < 80
+    for name, function in public_functions():
+        assert not re.search(r"jax\.|numpy\.", str(inspect.signature(function))), name
+
+
+@rows_where(lambda row: "weights" in row.keywords)
+def test_what_has_weight_zero_is_ignored(row, rng):
+    def both(*xs):
+        results, backward = jax.vjp(row.function, *xs)
+        return results, backward(jax.tree.map(jnp.sin, results))
+
+    *points, weights = row.inputs(rng, (3,), np.float32)
+    expected, slopes = jax.jit(both)(*(x[:, :-1] for x in (*points, weights)))
+    weights[:, -1] = 0
+    for x in points:
+        x[0, -1], x[1, -1], x[2, -1] = np.nan, np.inf, 3e38
+    results, gradients = jax.jit(both)(*points, weights)
+    assert_trees_close(results, expected, CLOSE)
+    assert_trees_close(pick(gradients, np.s_[:, :-1]), slopes, CLOSE)
+    assert not any(x[:, -1].any() for x in gradients)
+
+
+@rows_where(lambda row: row.keywords)
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32"])
+def test_an_option_never_changes_the_dtype(row, dtype, x64):
+    dtypes = [dtype] * (len(row.operands) - len(row.keywords)) + ["float64"] * len(row.keywords)
+    operands = map(jax.ShapeDtypeStruct, ((4, *core) for _, core in row.operands), dtypes)
+    assert {x.dtype for x in floating(jax.eval_shape(row.function, *operands))} == {
+        jnp.dtype(dtype)
+    }
 
 
 @pytest.mark.slow
@@ -40,7 +80,12 @@ def test_a_nan_or_infinity_spoils_only_its_own_item(row, rng):
     inputs = row.inputs(rng, (4,), np.float32)
     clean = function(*inputs)
     assert all(np.isfinite(x).all() for x in floating(clean))
-    for position in range(len(inputs)):
+    for position, x in enumerate(inputs):
+        # The table must list every operand in which the function is linear.
+        scaled = row.compiled(*inputs[:position], -3 * x, *inputs[position + 1 :])
+        pairs = list(zip(floating(scaled), floating(clean), strict=True))
+        linear = bool(pairs) and all(np.allclose(a, -3 * b, atol=1e-4) for a, b in pairs)
+        assert linear == (position in row.linear)
         bad = [x.copy() for x in inputs]
         flat = bad[position].reshape(4, -1)
         flat[0, 0], flat[2, -1] = np.nan, -np.inf
@@ -52,7 +97,8 @@ def test_a_nan_or_infinity_spoils_only_its_own_item(row, rng):
 @every_row
 def test_dtypes_return_as_they_came(row, x64):
     def result_dtypes(dtype):
-        operands = [jax.ShapeDtypeStruct((4, *core), dtype) for _, core in row.operands]
+        shapes = [(4, *core) for _, core in row.operands]
+        operands = map(jax.ShapeDtypeStruct, shapes, row.dtypes(dtype))
         return {x.dtype for x in floating(jax.eval_shape(row.function, *operands))}
 
     for dtype, allowed in [("bfloat16",) * 2, ("float32",) * 2, ("int32", "float64")]:
@@ -76,7 +122,9 @@ def test_batches_broadcast_and_may_be_empty(row):
         return [x.shape for x in jax.tree.leaves(results)]
 
     cores = [shape[1:] for shape in result_shapes([(4,)] * 5)]
-    assert result_shapes([(2, 0), (1,), (), (2, 1), ()]) == [(2, 0, *core) for core in cores]
+    # The weights of a mean have one axis, or all those of the batch.
+    second = (1, 1) if row.name == "mean" else (1,)
+    assert result_shapes([(2, 0), second, (), (2, 1), ()]) == [(2, 0, *core) for core in cores]
     for size in (0, 1) if row.any_size else ():
         shapes = result_shapes([(2,)] * 5, lambda core, size=size: (size,) * len(core))
         assert [len(shape) for shape in shapes] == [1 + len(core) for core in cores]

@@ -52,3 +52,22 @@ def test_wrong_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_the_gradient_loses_the_condition_number_once():
+    a = np.float32(scipy.linalg.hilbert(4))
+    b = a.sum(1, keepdims=True)
+    expected = -np.outer(np.linalg.solve(wide(a).T, np.ones(4)), np.linalg.solve(wide(a), b))
+    gradient = jax.jit(jax.grad(lambda a: oj.lstsq(a, b).sum()))(a)
+    assert_close(expected[0], [4] * 4, 1e-2)
+    assert_close(gradient, expected, EPS * np.linalg.cond(a) * abs(expected).max())
+    assert_close(gradient[0], expected[0], 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(3, 2), (2, 3)])
+def test_second_derivatives_hold_at_tied_singular_values(shape, rng, x64):
+    a, d, b = np.eye(*shape), gaussian(rng, shape), gaussian(rng, (shape[0], 1))
+    found = jax.jit(jax.hessian(lambda t: oj.lstsq(a + t * d, b + t)))(0.0)
+    ahead, here, behind = (np.linalg.pinv(a + t * d) @ (b + t) for t in (1e-4, 0, -1e-4))
+    assert_close(found, (ahead - 2 * here + behind) / 1e-8, 1e-5)

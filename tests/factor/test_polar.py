@@ -19,7 +19,7 @@ from tests.support.compare import (
     wide,
 )
 from tests.support.marks import slow
-from tests.support.matrices import embed, gaussian, hard_cases, with_spectrum
+from tests.support.matrices import J, embed, gaussian, hard_cases, pivot_growth, with_spectrum
 from tests.support.references import svd_polar
 
 METHODS = ["auto", "svd", "newton", "newton_schulz", "babylonian"]
@@ -167,3 +167,16 @@ def test_a_thin_problem_stays_thin():
 
     compiled = jax.jit(program).lower(jax.random.key(0), m).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 40 * 4 * m.size
+
+
+@pytest.mark.parametrize(
+    ("n", "below", "method"), [(192, 0.15, "auto"), *slow((32, 0.9, "newton"))]
+)
+def test_growing_pivots_do_not_mislead(n, below, method):
+    m = np.float32(pivot_growth(n, below))
+    assert_close(oj.nearest_orthogonal(m, method=method), svd_polar(m), 1e-5)
+
+
+def test_the_closed_form_keeps_the_derivative_of_small_exact_singular_values():
+    gradient = jax.jit(jax.grad(lambda m: oj.nearest_orthogonal(m)[0, 1]))
+    assert_close(gradient(np.float32(np.diag([1, 2, 2e8]))), embed(J(-1 / 3), 3), 8 * EPS)

@@ -1,11 +1,14 @@
 """The Procrustes problem."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 
 import orthojax as oj
 from tests.support.compare import EPS, assert_close, assert_orthogonal, wide
+from tests.support.marks import slow
 from tests.support.matrices import gaussian, rotation, with_spectrum
 from tests.support.references import svd_polar
 
@@ -31,3 +34,24 @@ def test_flat_point_sets_get_an_orthogonal_minimizer(special, rng):
 def test_wrong_weights_are_named():
     with pytest.raises(ValueError, match=r"`weights`.*\(2,\)"):
         oj.procrustes(np.eye(3), np.eye(3), weights=[1, 2])
+
+
+@pytest.mark.parametrize(("d", "special"), [(3, True), *slow((3, False), (5, True), (5, False))])
+def test_the_least_error_has_its_gradient_for_collinear_points(d, special, rng):
+    a = np.float32(gaussian(rng, (200, 10, 1)) * gaussian(rng, (200, 1, d)))
+    b = np.float32(gaussian(rng, a.shape))
+
+    def error(a):
+        residual = a @ oj.procrustes(a, b, special=special) - b
+        return jnp.sum(residual**2), residual
+
+    gradient, residual = jax.jit(jax.grad(error, has_aux=True))(a)
+    lengths = [np.linalg.norm(x, axis=(1, 2)) for x in (gradient, residual)]
+    assert_close(lengths[0], 2 * lengths[1], 1e-3 * lengths[1])
+
+
+def test_a_weight_of_zero_has_its_derivative(rng, x64):
+    (a, b), weights = gaussian(rng, (2, 4, 2)), np.array([0.0, 1, 2, 3])
+    found = jax.jit(jax.jacrev(lambda w: oj.procrustes(a, b, weights=w)))(weights)[..., 0]
+    ahead, behind = (svd_polar(a.T * (weights + [t, 0, 0, 0]) @ b) for t in (1e-6, -1e-6))
+    assert_close(found, (ahead - behind) / 2e-6, 1e-8)

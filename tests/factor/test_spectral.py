@@ -9,7 +9,7 @@ import scipy.linalg
 import orthojax as oj
 from tests.support.compare import EPS, H, assert_close, assert_orthogonal, wide
 from tests.support.marks import slow
-from tests.support.matrices import at_all_scales, orthogonal
+from tests.support.matrices import at_all_scales, embed, orthogonal
 
 
 @pytest.mark.parametrize(
@@ -49,3 +49,18 @@ def test_gradients_are_right_at_ties():
 
     expected = 3 * np.eye(2) + [[0, 0.5], [-0.5, 0]]
     assert_close(jax.jit(jax.grad(spectral))(jnp.eye(2)), expected, 16 * EPS)
+
+
+@pytest.mark.parametrize("n", [3, *slow(6)])
+def test_small_values_do_not_tie_beside_a_large_one(n):
+    m = np.float32(np.diag([1, 2, *(2e6 * np.arange(1, n - 1))]))
+    expected = embed([[0, 0.5], [0.5, 0]], n)
+    assert_close(jax.jit(jax.grad(lambda s: oj.eigh(s).vectors[0, 1]))(m), expected, 4 * EPS)
+    # The right vector of 2 is an eigenvector of mᵀm, whose entry (0, 1) is m₀₁ + 2·m₁₀.
+    expected = embed([[0, 1 / 3], [2 / 3, 0]], n)
+    assert_close(jax.jit(jax.grad(lambda m: oj.svd(m).vh[-2, 0]))(m), expected, 4 * EPS)
+
+
+def test_small_eigenvalues_get_their_vectors():
+    s = np.float32([[1, 0.01, 0], [0.01, 2, 0], [0, 0, 2e6]])
+    assert_close(abs(oj.eigh(s).vectors), abs(np.linalg.eigh(wide(s))[1]), 4 * EPS)

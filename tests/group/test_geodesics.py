@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import orthojax as oj
 from tests.support.compare import EPS, assert_close
-from tests.support.matrices import PI, orthogonal, rotation, with_angles
+from tests.support.matrices import PI, orthogonal, rotation, skew_with_norms, with_angles
 
 
 @given(st.lists(st.floats(0, PI), min_size=3, max_size=3))
@@ -38,3 +38,22 @@ def test_geodesics_and_means_match_scipy(rng):
 def test_the_distance_to_itself_has_a_zero_gradient():
     identity = jnp.eye(3)
     assert_close(jax.jit(jax.grad(oj.distance))(identity, identity), np.zeros((3, 3)), 0)
+
+
+def test_each_end_counts_as_its_nearest_orthogonal_matrix():
+    half_turn, zero = np.float32(np.diag([-1, -1, 1])), np.zeros((3, 3), "float32")
+    ends = np.float32([half_turn, zero, 1e30 * half_turn]), np.float32([zero, half_turn, np.eye(3)])
+    assert_close(oj.distance(*ends), [PI] * 3, 8 * EPS)
+    assert_close(oj.squared_distance(*ends), [PI**2] * 3, 64 * EPS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 4])
+def test_the_squared_distance_is_smooth_at_zero(n, rng):
+    q, a = np.float32(rotation(rng, (n, n))), skew_with_norms(rng, n, [1], "float32")[0]
+
+    def along(t):
+        return oj.squared_distance(q, q + t * q @ a)
+
+    slope, curvature = jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))(0.0)
+    assert_close([slope, curvature], [0, np.sum(a * a)], 32 * EPS)

@@ -60,3 +60,12 @@ def test_known_logarithms():
     assert_close(gradient, expected, 64 * EPS)
     half_turns = oj.vee(oj.logm([np.diag([1, -1, -1]), [[0, 1, 0], [1, 0, 0], [0, 0, -1]]]))
     assert_close(abs(half_turns), [[PI, 0, 0], [2.221441, 2.221441, 0]], 1e-6)
+
+
+@pytest.mark.slow
+def test_one_plane_near_a_half_turn_keeps_an_accurate_gradient(rng):
+    q, a = with_angles(rng, 4, [PI - 1e-5, 1])
+    e = gaussian(rng, (4, 4))
+    dq = scipy.linalg.expm_frechet(a, e - e.T, compute_expm=False)
+    found = jax.jit(lambda q, dq: jax.jvp(oj.logm, (q,), (dq,))[1])(np.float32(q), np.float32(dq))
+    assert_close(found, e - e.T, 64 * EPS)

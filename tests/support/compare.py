@@ -54,3 +54,8 @@ CLOSE = 200 * EPS
 
 def H(x):
     return x.conj().mT
+
+
+def real_inner(a, b):
+    """JAX pairs cotangents with tangents without conjugating."""
+    return sum((x * y).sum().real for x, y in zip(a, b, strict=True))

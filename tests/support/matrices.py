@@ -100,3 +100,10 @@ def hard_angles(count):
     lists += [2.2 + 1e-4 * steps, np.linspace(1.8, 2.8, count), np.linspace(PI, 0, count)]
     lists += [PI - gap * (1 + steps) for gap in (0, 1e-7, 1e-5, 1e-3)]
     return np.array([*lists, PI - np.geomspace(1e-7, 1, count), PI * (steps % 2)])
+
+
+def pivot_growth(n, below):
+    """Wilkinson's well-conditioned matrix, whose last column grows by 1 + below at each pivot."""
+    m = np.eye(n) - below * np.tri(n, k=-1)
+    m[:, -1] = 1
+    return m

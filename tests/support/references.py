@@ -27,8 +27,7 @@ def by_definition(x, v, method):
     if method == "polar":
         return svd_polar(x + t)
     if method == "qr":
-        q, r = np.linalg.qr(x + t)
-        return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
+        return signed_q(x + t)
     identity = np.eye(x.shape[-2])
     half = (identity - x @ H(x) / 2) @ t @ H(x)
     w = half - H(half)
@@ -50,3 +49,15 @@ def reflections(rows):
     identity = np.eye(rows.shape[-1])
     mirrors = [identity - 2 * np.outer(v, v.conj()) / (v @ v.conj()) for v in wide(rows) if v.any()]
     return functools.reduce(np.matmul, mirrors, identity)
+
+
+def signed_q(m):
+    """The Q of a QR factorization whose R has a positive diagonal."""
+    q, r = np.linalg.qr(m)
+    return q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
+
+
+def nearest_rotation(m):
+    u, _, vh = np.linalg.svd(m)
+    u[..., -1] *= np.sign(np.linalg.det(u @ vh))[..., None]
+    return u @ vh

@@ -25,7 +25,10 @@ class Row:
     fixed: tuple = ()  # positional arguments that are no operands: a sequence, or rows
     real: bool = False  # complex input raises
     closed: bool = False  # the row is about a closed form, which only real input reaches
-    order: int = 2  # of the derivatives to test
+    smooth: bool = True  # it has derivatives to test
+    keywords: tuple[str, ...] = ()  # the names of the last operands, if they are options
+    linear: tuple[int, ...] = ()  # the operands in which it is linear
+    summed: bool = False  # it sums over the first axis of each core, which may be symbolic
     any_size: bool = True  # the core shapes may be replaced by zeros and ones
     factorizes: bool = False  # may call a QR or SVD routine
 
@@ -33,14 +36,26 @@ class Row:
     def function(self):
         public = functools.reduce(getattr, self.name.split("."), oj)
         place = self.name == "givens.apply"
-        return lambda *xs: public(*xs[:place], *self.fixed, *xs[place:], **self.options)
+        end = len(self.operands) - len(self.keywords)
+
+        def call(*xs):
+            options = self.options | dict(zip(self.keywords, xs[end:], strict=True))
+            return public(*xs[:place], *self.fixed, *xs[place:end], **options)
+
+        return call
 
     @functools.cached_property
     def compiled(self):
         return quick_jit(self.function)
 
     def inputs(self, rng, batch, dtype):
-        return [make(rng, batch + core, dtype).astype(dtype) for make, core in self.operands]
+        pairs = zip(self.operands, self.dtypes(dtype), strict=True)
+        return [make(rng, batch + core, own).astype(own) for (make, core), own in pairs]
+
+    def dtypes(self, dtype):
+        """Each operand's dtype. Options are real."""
+        real = jnp.finfo(dtype).dtype if jnp.issubdtype(dtype, jnp.inexact) else dtype
+        return [dtype] * (len(self.operands) - len(self.keywords)) + [real] * len(self.keywords)
 
     def __str__(self):
         shapes = ("x".join(map(str, core)) for _, core in self.operands)
@@ -64,18 +79,27 @@ def code(rng, shape, dtype):
     return rng.uniform(2.9, 9, shape)
 
 
+def positive(rng, shape, dtype):
+    return rng.uniform(0.5, 1, shape)
+
+
+def cutoff(rng, shape, dtype):
+    return rng.uniform(1e-3, 2e-3, shape)
+
+
 def row(name, *operands, **settings):
     return Row(name, operands, **settings)
 
 
 SPECIAL = {"options": {"special": True}, "real": True}
 FIXED_SIZE = {"any_size": False, "real": True}
+WEIGHTED = {"keywords": ("weights",), "summed": True}
 NUMBER, VECTOR, QUAT = ((gaussian, core) for core in [(), (3,), (4,)])
 
 TABLE = [
-    row("skew", (gaussian, (4, 4))),
-    row("hat", (gaussian, (6,)), real=True),
-    row("vee", (gaussian, (4, 4)), real=True),
+    row("skew", (gaussian, (4, 4)), linear=(0,)),
+    row("hat", (gaussian, (6,)), linear=(0,), real=True),
+    row("vee", (gaussian, (4, 4)), linear=(0,), real=True),
     row("expm", (gaussian, (3, 3)), closed=True),
     row("expm", (gaussian, (9, 9))),
     row("cayley", (gaussian, (3, 3)), closed=True),
@@ -83,60 +107,69 @@ TABLE = [
     row("inverse_cayley", (turn, (3, 3))),
     row("nearest_orthogonal", (generic, (2, 2)), **SPECIAL),
     row("nearest_orthogonal", (generic, (3, 3)), **SPECIAL),
-    row("nearest_orthogonal", (generic, (9, 9)), order=1, **SPECIAL),
+    row("nearest_orthogonal", (generic, (9, 9)), **SPECIAL),
     row("polar", (generic, (2, 3))),
     row("orthogonality_error", (generic, (5, 3))),
-    row("stiefel.project_tangent", (orthogonal, (2, 5)), (gaussian, (2, 5))),
+    row("stiefel.project_tangent", (orthogonal, (2, 5)), (gaussian, (2, 5)), linear=(1,)),
     row(
         "stiefel.retract",
         (orthogonal, (5, 2)),
         (gaussian, (5, 2)),
         options={"method": "qr"},
-        order=1,
     ),
     row(
         "stiefel.retract",
         (orthogonal, (2, 1)),
         (gaussian, (2, 1)),
         options={"method": "exp"},
-        order=1,
     ),
-    row("is_orthogonal", (turn, (3, 3)), order=0),
+    row("is_orthogonal", (turn, (3, 3)), smooth=False),
     row("logm", (turn, (5, 5))),
-    row("geodesic", (turn, (2, 2)), (turn, (2, 2)), (gaussian, ()), closed=True, order=1),
-    row("distance", (turn, (3, 3)), (turn, (3, 3)), closed=True, order=1),
-    row("mean", (turn, (5, 2, 2)), options={"axis": -1}, real=True, order=1),
-    row("canonical_form", (rotation, (5, 5)), real=True, order=1),
-    row("procrustes", (gaussian, (5, 2)), (gaussian, (5, 2)), closed=True, order=1),
+    row("geodesic", (turn, (2, 2)), (turn, (2, 2)), (gaussian, ()), closed=True),
+    row("distance", (turn, (3, 3)), (turn, (3, 3)), closed=True),
+    row("squared_distance", (turn, (4, 4)), (turn, (4, 4))),
+    row("mean", (turn, (5, 2, 2)), options={"axis": -1}, real=True, summed=True),
+    row("mean", (turn, (5, 2, 2)), (positive, (5,)), options={"axis": -1}, real=True, **WEIGHTED),
+    row("canonical_form", (rotation, (5, 5)), real=True),
+    row("procrustes", (gaussian, (5, 2)), (gaussian, (5, 2)), closed=True, summed=True),
+    row("procrustes", *[(gaussian, (5, 2))] * 2, (positive, (5,)), closed=True, **WEIGHTED),
     row("qr", (generic, (3, 2)), options={"mode": "complete"}, factorizes=True),
     row("eigh", (gaussian, (2, 2)), factorizes=True),
-    row("svd", (generic, (2, 3)), factorizes=True, order=1),
-    row("pinv", (generic, (2, 2)), factorizes=True, closed=True),
-    row("lstsq", (generic, (2, 2)), (gaussian, (2, 3)), factorizes=True, closed=True, order=1),
+    row("svd", (generic, (2, 3)), factorizes=True),
+    row("pinv", (generic, (2, 2)), (cutoff, ()), keywords=("rtol",), factorizes=True, closed=True),
+    row("lstsq", (generic, (2, 2)), (gaussian, (2, 3)), linear=(1,), factorizes=True, closed=True),
     row("householder.vector", (gaussian, (4,))),
-    row("householder.product", (gaussian, (2, 3)), order=1),
-    row("householder.apply", (gaussian, (2, 4)), (gaussian, (4, 2)), options={"adjoint": True}),
-    row("householder.decompose", (turn, (3, 3)), real=True, order=1),
+    row("householder.product", (gaussian, (2, 3))),
+    row(
+        "householder.apply",
+        (gaussian, (2, 4)),
+        (gaussian, (4, 2)),
+        options={"adjoint": True},
+        linear=(1,),
+    ),
+    row("householder.decompose", (turn, (3, 3)), real=True),
     row("givens.coefficients", NUMBER, NUMBER, real=True),
     row("givens.jacobi", NUMBER, NUMBER, NUMBER, real=True),
-    row("givens.apply", (gaussian, (3, 2)), NUMBER, NUMBER, fixed=(2, 0), **FIXED_SIZE),
+    row(
+        "givens.apply", (gaussian, (3, 2)), NUMBER, NUMBER, fixed=(2, 0), linear=(0,), **FIXED_SIZE
+    ),
     row("givens.product", (gaussian, (6,)), real=True),
-    row("givens.decompose", (turn, (4, 4)), real=True, order=1),
+    row("givens.decompose", (turn, (4, 4)), real=True),
     row("givens.encode", NUMBER, NUMBER, real=True),
     row("givens.decode", (code, ()), real=True),
     row("so3.rotvec_to_quat", VECTOR, **FIXED_SIZE),
-    row("so3.rotvec_to_matrix", VECTOR, order=1, **FIXED_SIZE),
+    row("so3.rotvec_to_matrix", VECTOR, **FIXED_SIZE),
     row("so3.quat_to_rotvec", QUAT, **FIXED_SIZE),
-    row("so3.quat_to_matrix", QUAT, order=1, **FIXED_SIZE),
+    row("so3.quat_to_matrix", QUAT, **FIXED_SIZE),
     row("so3.matrix_to_quat", (turn, (3, 3)), **FIXED_SIZE),
-    row("so3.matrix_to_rotvec", (turn, (3, 3)), order=1, **FIXED_SIZE),
-    row("so3.euler_to_matrix", VECTOR, fixed=("zxz",), order=1, **FIXED_SIZE),
-    row("so3.matrix_to_euler", (turn, (3, 3)), fixed=("XYZ",), order=1, **FIXED_SIZE),
-    row("so3.quat_multiply", QUAT, QUAT, order=1, **FIXED_SIZE),
-    row("so3.quat_conjugate", QUAT, order=1, **FIXED_SIZE),
-    row("so3.quat_apply", QUAT, VECTOR, order=1, **FIXED_SIZE),
-    row("so3.slerp", QUAT, QUAT, NUMBER, order=1, **FIXED_SIZE),
-    row("so3.align", VECTOR, VECTOR, order=1, **FIXED_SIZE),
+    row("so3.matrix_to_rotvec", (turn, (3, 3)), **FIXED_SIZE),
+    row("so3.euler_to_matrix", VECTOR, fixed=("zxz",), **FIXED_SIZE),
+    row("so3.matrix_to_euler", (turn, (3, 3)), fixed=("XYZ",), **FIXED_SIZE),
+    row("so3.quat_multiply", QUAT, QUAT, linear=(0, 1), **FIXED_SIZE),
+    row("so3.quat_conjugate", QUAT, linear=(0,), **FIXED_SIZE),
+    row("so3.quat_apply", QUAT, VECTOR, linear=(1,), **FIXED_SIZE),
+    row("so3.slerp", QUAT, QUAT, NUMBER, **FIXED_SIZE),
+    row("so3.align", VECTOR, VECTOR, **FIXED_SIZE),
 ]
 
 
@@ -145,3 +178,14 @@ every_row = pytest.mark.parametrize("row", TABLE, ids=str)
 
 def floating(results):
     return [x for x in jax.tree.leaves(results) if jnp.issubdtype(x.dtype, jnp.inexact)]
+
+
+# The functions that take a key, each called for a batch shape.
+SAMPLERS = {
+    "haar-3x3": lambda key, batch: oj.haar(key, (*batch, 3, 3)),
+    "haar-6x5": lambda key, batch: oj.haar(key, (*batch, 6, 5)),
+}
+
+
+def rows_where(condition):
+    return pytest.mark.parametrize("row", [row for row in TABLE if condition(row)], ids=str)

@@ -1,0 +1,137 @@
+"""The factorizations on hard matrices, on every path."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import orthojax as oj
+from orthojax._core import thresholds
+from tests.support.compare import (
+    EPS,
+    assert_close,
+    assert_orthogonal,
+    assert_polar_factor,
+    bound,
+    wide,
+)
+from tests.support.gallery import CHOICES, check, condition_number, gallery, mixed_and_alone, sizes
+from tests.support.references import nearest_rotation, signed_q, svd_polar
+
+pytestmark = pytest.mark.slow
+
+
+def test_every_threshold_is_crossed():
+    named = {name for name, x in vars(thresholds).items() if type(x) is int and name.isupper()}
+    assert named == set(" ".join(CHOICES.values()).split())
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "dtype"),
+    [*((n, n, "float32") for n in sizes("polar")), (20, 9, "float32"), (5, 12, "complex64")],
+)
+def test_the_polar_factor(n, k, dtype, rng):
+    m = gallery(rng, n, k, dtype)
+    for q in check(oj.nearest_orthogonal, svd_polar, m, condition_number(m), rng):
+        assert_polar_factor(q, m)
+
+
+@pytest.mark.parametrize(
+    ("method", "n"), [*(("newton", n) for n in sizes("pivoted")), ("babylonian", 9), ("svd", 9)]
+)
+def test_the_other_methods(method, n, rng):
+    m = gallery(rng, n, n)
+    for q in mixed_and_alone(functools.partial(oj.nearest_orthogonal, method=method), m):
+        assert_polar_factor(q, m)
+
+
+@pytest.mark.parametrize(("n", "k"), [(3, 3), (9, 9), (9, 4)])
+def test_the_nuclear_norm_has_a_gradient_without_rank(n, k, rng):
+    m = gallery(rng, n, k)[-2:]
+    q, gradient = jax.jit(
+        lambda m: (oj.polar(m).q, jax.grad(lambda m: jnp.einsum("bii", oj.polar(m).s).sum())(m))
+    )(m)
+    assert_close(gradient, q, 1e-3)
+
+
+@pytest.mark.parametrize("n", sizes("rotation"))
+def test_the_nearest_rotation(n, rng):
+    m = gallery(rng, n, n)
+    m[::2, 0] *= -1
+    values = np.linalg.svd(wide(m), compute_uv=False)
+    values[:, -1] *= np.linalg.slogdet(wide(m)).sign
+    condition = values[:, 0] / np.maximum(values[:, -2:].sum(-1), 1e-20)
+    function = functools.partial(oj.nearest_orthogonal, special=True)
+    for q in check(function, nearest_rotation, m, condition, rng):
+        assert_orthogonal(q)
+        assert (np.linalg.det(wide(q)) > 0).all()
+        assert_close(np.sum(wide(q) * m, (1, 2)), values.sum(-1), 16 * EPS * abs(values).sum(-1))
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "dtype"),
+    [*((n, n, "float32") for n in sizes("qr")), (140, 9, "complex64"), (9, 140, "float32")],
+)
+def test_qr(n, k, dtype, rng):
+    m = gallery(rng, n, k, dtype)
+    check(lambda m: oj.qr(m).q, signed_q, m, condition_number(m[..., :n]), rng)
+    for q, r in mixed_and_alone(oj.qr, m):
+        assert_orthogonal(q)
+        assert_close(wide(q) @ np.triu(wide(r)), m, bound(max(n, k), dtype))
+
+
+def gap_condition(values):
+    gaps = np.minimum(abs(np.diff(values)).min(-1), 1)
+    return abs(values).max(-1) / np.maximum(gaps, 1e-20)
+
+
+@pytest.mark.parametrize("n", sizes("eigh"))
+def test_eigh(n, rng):
+    m = gallery(rng, n, n)
+    h = (wide(m) + wide(m).mT) / 2
+    # The squares of the vectors' entries do not depend on their signs.
+    check(
+        lambda m: oj.eigh(m).vectors ** 2,
+        lambda m: np.linalg.eigh(m + m.mT)[1] ** 2,
+        m,
+        1 + gap_condition(np.linalg.eigvalsh(h)),
+        rng,
+    )
+    for values, vectors in mixed_and_alone(oj.eigh, m):
+        assert_orthogonal(vectors)
+        assert_close(h @ wide(vectors), wide(vectors) * values[:, None], bound(n, "float32"))
+
+
+@pytest.mark.parametrize(("n", "k"), [*((n, n) for n in sizes("svd")), (40, 6), (6, 40)])
+def test_svd(n, k, rng):
+    m = gallery(rng, n, k)
+    values = np.linalg.svd(wide(m), compute_uv=False)
+    check(
+        lambda m: oj.svd(m).u ** 2,
+        lambda m: np.linalg.svd(m, full_matrices=False).U ** 2,
+        m,
+        condition_number(m) + gap_condition(values),
+        rng,
+    )
+    for u, s, vh in mixed_and_alone(oj.svd, m):
+        assert_orthogonal(u)
+        assert_orthogonal(vh)
+        assert_close(s, values, bound(max(n, k), "float32"))
+        assert_close((wide(u) * wide(s)[:, None]) @ wide(vh), m, bound(max(n, k), "float32"))
+
+
+@pytest.mark.parametrize(("n", "k"), [(4, 4), (17, 17), (5, 9), (9, 5)])
+def test_least_squares(n, k, rng):
+    # The right-hand side is the last column. In the range of a, it gives a solution of order 1.
+    a = gallery(rng, n, k)
+    joined = np.concatenate([a, a.sum(-1, keepdims=True)], -1)
+    check(
+        lambda m: oj.lstsq(m[..., :k], m[..., k:]),
+        lambda m: np.linalg.pinv(m[..., :k]) @ m[..., k:],
+        joined,
+        condition_number(a),
+        rng,
+    )
+    check(oj.pinv, np.linalg.pinv, a, condition_number(a), rng)

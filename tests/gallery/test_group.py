@@ -1,0 +1,119 @@
+"""The maps and the retractions on hard matrices, on every path."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+import orthojax as oj
+from orthojax import givens, householder
+from tests.support.compare import assert_close, assert_orthogonal, bound, wide
+from tests.support.gallery import check, gallery, sizes
+from tests.support.matrices import gaussian, orthogonal
+from tests.support.references import (
+    SCALARS,
+    by_definition,
+    nearest_rotation,
+    reflections,
+    spectral,
+    svd_polar,
+    tangent,
+)
+
+pytestmark = pytest.mark.slow
+
+# On both sides of where the maps change their method, and far beyond.
+LENGTHS = [0.5, 1.9, 2.9, 7.9, 8.1, 30, 1e3]
+
+
+def rotations(rng, n):
+    return np.float32(nearest_rotation(wide(gallery(rng, n, n)) + 1e-3 * gaussian(rng, (n, n))))
+
+
+@pytest.mark.parametrize(
+    ("name", "n"), [(name, n) for name in ("expm", "cayley") for n in sizes(name)]
+)
+def test_the_maps(name, n, rng):
+    function, a = getattr(oj, name), np.triu(gallery(rng, n, n), 1)
+    a = (a - a.mT) / np.linalg.norm(a - a.mT, 2, axis=(1, 2), keepdims=True)
+    for length in LENGTHS:
+        for q in check(
+            function,
+            lambda a: spectral(SCALARS[function], (a - a.mT) / 2).real,
+            np.float32(length * a),
+            np.full(len(a), 1 + length),
+            rng,
+        ):
+            assert_orthogonal(q)
+
+
+def logarithm(q):
+    values, vectors = np.linalg.eig(svd_polar(q))
+    return ((vectors * np.log(values + 0j)[:, None]) @ np.linalg.inv(vectors)).real
+
+
+def half_turn_condition(q):
+    return 2 / np.maximum(abs(np.linalg.eigvals(wide(q)) + 1).min(-1), 1e-20)
+
+
+@pytest.mark.parametrize("n", [*sizes("logm"), 32])
+def test_the_logarithm(n, rng):
+    q = rotations(rng, n)
+    # Near the identity the logarithm is small, and its error is not.
+    condition = half_turn_condition(q) * (1 + 1 / np.linalg.norm(logarithm(q), 2, axis=(1, 2)))
+    for a in check(oj.logm, logarithm, q, condition, rng):
+        assert_close(scipy.linalg.expm(wide(a)), q, bound(n, "float32"))
+
+
+@pytest.mark.parametrize("n", sizes("pivoted"))
+def test_the_inverse_cayley_transform(n, rng):
+    def reference(q):
+        r = np.linalg.inv(q + np.eye(n))
+        return 2 * (r.mT - r)
+
+    q = rotations(rng, n)
+    q = q[half_turn_condition(q) < 1e4]
+    check(oj.inverse_cayley, reference, q, half_turn_condition(q), rng)
+
+
+@pytest.mark.parametrize("n", [9, 33])
+def test_decompositions_multiply_back(n, rng):
+    q = rotations(rng, n)
+    rows = householder.decompose(q)
+    assert_close([reflections(v) for v in rows], q, bound(n, "float32"))
+    assert_close(householder.product(rows), q, bound(n, "float32"))
+    assert_close(givens.product(givens.decompose(q)), q, bound(n, "float32"))
+
+
+@pytest.mark.parametrize("n", sizes("haar"))
+def test_samples_are_orthogonal(n):
+    assert_orthogonal(oj.haar(jax.random.key(0), (2**18 // n**2, n, n)))
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "k"),
+    [
+        *((method, 12, k) for method in ("cayley", "qr") for k in sizes("frames")),
+        *(("exp", n, 5) for n in (9, 10)),
+        ("cayley", 9, 5),
+        ("polar", 12, 5),
+    ],
+)
+def test_retractions(method, n, k, rng):
+    x = np.float32(orthogonal(rng, (n, k)))
+    # The gallery holds steps of low rank. Add turns within the frame, and out of it.
+    v = wide(gallery(rng, n, k))
+    v = tangent(wide(x), np.concatenate([v, x @ (x.T @ v[-3:]), v[-3:] - x @ (x.T @ v[-3:])]))
+    v /= np.linalg.norm(v, axis=(1, 2), keepdims=True)
+    function = functools.partial(oj.stiefel.retract, x, method=method)
+    for length in LENGTHS:
+        for y in check(
+            function,
+            lambda v: by_definition(wide(x), v, method),
+            np.float32(length * v),
+            np.full(len(v), 1 + length),
+            rng,
+        ):
+            assert_orthogonal(y)

@@ -1,0 +1,116 @@
+"""Matrices on which methods are known to fail, and the sizes at which a method changes."""
+
+import functools
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from orthojax._core import thresholds
+from tests.support.compare import assert_close, bound, wide
+from tests.support.matrices import gaussian, orthogonal, pivot_growth, with_spectrum
+
+# For each kind of kernel, the thresholds that choose its path.
+_PRODUCTS = "UNROLLED_TERMS UNROLLED_THIN_TERMS UNROLLED_REDUCTION"
+_INVERSES = "UNROLLED_INVERSE SMALL_BLOCKS MIDDLE_BLOCKS"
+CHOICES = {
+    "polar": f"CLOSED_FORM {_PRODUCTS} {_INVERSES} POLAR_BY_LAPACK",
+    "rotation": "CLOSED_FORM JACOBI SIGN_BY_ELIMINATION POLAR_BY_LAPACK",
+    "pivoted": "PIVOTED_ELIMINATION",
+    "expm": f"CLOSED_FORM {_PRODUCTS}",
+    "cayley": f"CLOSED_FORM {_INVERSES}",
+    "logm": "CLOSED_FORM JACOBI",
+    "qr": "HOUSEHOLDER_QR",
+    "eigh": "JACOBI POLISHED_VECTORS",
+    "svd": "CLOSED_FORM JACOBI SVD_BY_POLAR POLISHED_VECTORS",
+    "frames": "UNROLLED_INVERSE",
+    "haar": "SAMPLED_BY_FORMULA STAIRCASE",
+}
+# These name the first size of a path, and the others the last.
+_FIRST = ("POLAR_BY_LAPACK", "STAIRCASE")
+
+
+def sizes(kind):
+    """The size on either side of each threshold."""
+    lasts = [getattr(thresholds, name) - (name in _FIRST) for name in CHOICES[kind].split()]
+    return sorted({last + side for last in lasts for side in (0, 1)})
+
+
+def gallery(rng, n, k, dtype="float32"):
+    """Two easy n×k matrices, and then hard ones, all of norm about 1."""
+    size, rank = max(n, k), min(n, k)
+    sine = 0.01 ** (1 / size)
+    kahan = (np.eye(size) - np.sqrt(1 - sine**2) * np.tri(size, k=-1).T) * sine ** np.c_[:size]
+    grades = np.geomspace(1, 1e-3, size)
+    squares = [
+        *(pivot_growth(size, below) for below in (0.03, 0.15, 0.9)),
+        # Orthogonal, and with growing pivots too. Many equal entries would be a documented limit.
+        *(
+            np.linalg.qr(pivot_growth(size, rng.uniform(c, 2 * c, (size, size)))).Q
+            for c in (0.1, 0.4)
+        ),
+        kahan,
+        scipy.linalg.hilbert(size),
+        gaussian(rng, (size, size), dtype) * grades,
+        gaussian(rng, (size, size), dtype) * grades[:, None],
+    ]
+    steps = np.arange(rank)
+    clustered = [1 + 1e-6 * steps, np.where(steps % 2, 1e-2, 1) * (1 + 1e-5 * steps)]
+    # Small integers, so that the rank is exact.
+    singular = [rng.integers(-2, 3, (n, r)) @ rng.integers(1, 3, (r, k)) for r in (1, rank // 2)]
+    easy = [orthogonal(rng, (n, k), dtype), gaussian(rng, (n, k), dtype)]
+    m = [*easy, *(x[:n, -k:] for x in squares), *with_spectrum(rng, n, k, clustered, dtype)]
+    m = np.array([*m, *singular])
+    norms = np.maximum(np.linalg.norm(m, 2, axis=(1, 2), keepdims=True), 1e-3)
+    return (m / 2 ** np.round(np.log2(norms))).astype(dtype)
+
+
+def mixed_and_alone(function, *batches):
+    """The results for a batch, and again with each item among copies of itself.
+
+    A mixed batch takes the path of its hardest matrix, and copies the cheapest that they can.
+    """
+    count = len(batches[0])
+    alone = [function(*(x[[i] * count] for x in batches)) for i in range(count)]
+    return function(*batches), jax.tree.map(lambda *xs: np.array([x[0] for x in xs]), *alone)
+
+
+@functools.lru_cache(maxsize=1)
+def with_derivatives(function):
+    """A compiled map from (x, direction, weights) to the result, its change and the gradient."""
+
+    def all_three(x, direction, weights):
+        result, forward = jax.linearize(function, x)
+        return result, forward(direction), *jax.linear_transpose(forward, x)(weights)
+
+    return jax.jit(all_three)
+
+
+def check(function, reference, x, condition, rng):
+    """Compare values and both modes of differentiation with a reference in float64.
+
+    A result may be off by the orthogonality bound times its `condition`, relative
+    to its size. Where that leaves no digits, it need only be finite. Returns the results.
+    """
+    x64, exact = wide(x), reference(wide(x))
+    direction, weights = (gaussian(rng, y.shape, x.dtype).astype(x.dtype) for y in (x, exact))
+    share = bound(max(x.shape[-2:]), x.dtype) * np.asarray(condition)
+    sure = share < 0.1
+    norms = np.linalg.norm(x64, 2, axis=(1, 2)) / np.linalg.norm(direction, 2, axis=(1, 2))
+    step = (1e-4 * np.maximum(norms, 1e-3) / np.minimum(condition, 1e6))[:, None, None]
+    change = (reference(x64 + step * direction) - reference(x64 - step * direction)) / (2 * step)
+    runs = mixed_and_alone(with_derivatives(function), x, direction, weights)
+    for found in runs:
+        assert all(np.isfinite(y).all() for y in found)
+        value, forward, gradient = (wide(y)[sure] for y in found)
+        for ours, theirs in [(value, exact[sure]), (forward, change[sure])]:
+            assert_close(ours, theirs, share[sure] * np.linalg.norm(theirs, 2, axis=(1, 2)))
+        slopes = [(gradient * direction[sure]).sum((1, 2)), (weights * change)[sure].sum((1, 2))]
+        # Gaussian weights turn the norm of an error into one standard deviation.
+        assert_close(*np.real(slopes), 3 * share[sure] * np.linalg.norm(change[sure], axis=(1, 2)))
+    return [found[0] for found in runs]
+
+
+def condition_number(m):
+    values = np.linalg.svd(wide(m), compute_uv=False)
+    return values[:, 0] / np.maximum(values[:, -1], 1e-20)
