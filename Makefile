@@ -6,6 +6,7 @@ TORCH_VENV ?= .venv-torch
 # An NVIDIA driver brings in JAX's CUDA plugin.
 GPU := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 BIN := $(VENV)/bin
+REPORT := out/gpu-report.txt
 
 # Packages are installed without bytecode, which is quicker if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
@@ -42,15 +43,22 @@ bench: $(VENV)/.peers $(TORCH_VENV)/.ready
 sweep: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.sweep $(ARGS)
 
+# A failed test is what we most need to hear of, so the report goes on after one.
 gpu: $(VENV)/.test
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
-	$(MAKE) test-all bench
+	mkdir -p out && rm -f out/benchmark/table.md
+	$(BIN)/python -c "import jax; jax.print_environment_info()" | grep -v '^platform:' > $(REPORT)
+	git describe --always --dirty >> $(REPORT) || true
+	$(MAKE) test-all ARGS="--tb=line -m 'not examples and not accelerator'" 2>&1 | tee -a $(REPORT)
+	$(MAKE) bench || echo "make bench failed" >> $(REPORT)
+	cat out/benchmark/table.md >> $(REPORT) || true
+	@echo "Please send us $(REPORT)"
 
 # Without a GPU the plugin warns at each start, so it stays out of the environment itself.
 gpu-programs: $(VENV)/.peers
 	$(BIN)/python -m pip install -q --upgrade --target $(VENV)/plugin \
 		jax-cuda13-plugin==$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
-	PYTHONPATH=$(VENV)/plugin $(BIN)/python -m benchmarks.gpu_programs $(ARGS)
+	PYTHONPATH=$(VENV)/plugin $(BIN)/python -m benchmarks.gpu $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

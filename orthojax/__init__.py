@@ -1,6 +1,7 @@
 """Orthogonal matrices for JAX: batched, differentiable and fast."""
 
 from orthojax import givens, householder, optim, permutation, so3, stiefel
+from orthojax._factor.approximate import approximate_polar
 from orthojax._factor.least_squares import lstsq, pinv
 from orthojax._factor.polar import nearest_orthogonal, polar
 from orthojax._factor.procrustes import procrustes
@@ -17,6 +18,7 @@ from orthojax._group.sampling import haar
 from orthojax._group.skew import hat, skew, vee
 
 __all__ = [
+    "approximate_polar",
     "canonical_form",
     "cayley",
     "distance",

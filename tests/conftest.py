@@ -1,5 +1,8 @@
+import contextlib
 import gc
 import os
+
+from tests.support.platforms import accelerator_paths
 
 # Test workers share a GPU, if there is one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -41,3 +44,20 @@ def default_promotion():
     """For code of other libraries, which strict promotion breaks."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture(scope="module")
+def paths(request):
+    """Whose paths a test runs. `pytest_generate_tests` gives it its values."""
+    with accelerator_paths() if request.param == "accelerator" else contextlib.nullcontext():
+        yield request.param
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_paths"):
+        metafunc.fixturenames.insert(0, "paths")
+        values = [
+            "cpu",
+            pytest.param("accelerator", marks=[pytest.mark.slow, pytest.mark.accelerator]),
+        ]
+        metafunc.parametrize("paths", values, indirect=True, scope="module")

@@ -10,6 +10,7 @@ from tests.support.matrices import awkward, gaussian, orthogonal
 from tests.support.references import reflections
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(("r", "n", "dtype"), [(7, 3, "complex64"), (21, 40, "float32")])
 def test_blocks_match_one_reflection_after_another(r, n, dtype, rng):
     v, x = gaussian(rng, (2, r, n), dtype).astype(dtype), gaussian(rng, (n, 4), dtype).astype(dtype)

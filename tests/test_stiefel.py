@@ -22,6 +22,7 @@ def test_the_tangent_part_is_the_nearest_tangent_vector(rng):
     assert_close(v - t, x @ H(H(x) @ (v - t)), 16 * EPS)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("method", "n", "k", "dtype"),
     [

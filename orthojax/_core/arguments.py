@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -145,6 +146,16 @@ def flag(function: str, name: str, value: object) -> bool:
             f"{function} needs `{name}` to be True or False (static under jit), but got {value!r}."
         )
     return bool(value)
+
+
+def count(function: str, name: str, value: object) -> int:
+    """Check that `value` is a whole number from 1 up, known at trace time."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(
+            f"{function} needs `{name}` to be a whole number from 1 up (static under jit), "
+            f"but got {value!r}."
+        )
+    return int(value)
 
 
 def batches(function: str, **shapes: tuple[int, ...]) -> None:

@@ -1,5 +1,6 @@
 """Loops and branches that the matrices of a batch share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.compiler import threaded
+from orthojax._core.platform import by_platform
 
 State = TypeVar("State")
 
@@ -39,16 +41,35 @@ def _batch_size_batched(size: int, batched: list[bool], numbers: Array) -> tuple
 
 
 def iterate(
-    unfinished: Callable[[State], Array],
+    unfinished: Callable[[State], Array | bool],
     step: Callable[[Array, State], State],
     state: State,
-    limit: int,
+    limit: Array | int,
+    *,
+    stride: int = 1,
 ) -> State:
-    """Apply `step(count, state)` until no matrix is unfinished, at most `limit` times."""
+    """Apply `step(count, state)` until each matrix is finished or at its `limit` of steps.
+
+    An accelerator waits for its host at each test, and so takes `stride` steps between two. A step
+    must do no harm to a matrix that needs no more.
+    """
+    once = step if stride == 1 else jax.jit(step)
+
+    def advance(steps: int, count: Array, state: State) -> tuple[Array, State]:
+        for i in range(steps):
+            state = once(count + i, state)
+        return count + steps, state
+
+    def body(carry: tuple[Array, State]) -> tuple[Array, State]:
+        single, several = functools.partial(advance, 1), functools.partial(advance, stride)
+        return (
+            single(*carry) if stride == 1 else by_platform(*carry, cpu=single, accelerator=several)
+        )
+
     with threaded():
         return lax.while_loop(
-            lambda carry: (carry[0] < limit) & any_in_batch(unfinished(carry[1])),
-            lambda carry: (carry[0] + 1, step(*carry)),
+            lambda carry: any_in_batch(unfinished(carry[1]) & (carry[0] < limit)),
+            body,
             (jnp.int32(0), state),
         )[1]
 

@@ -1,4 +1,8 @@
-"""Every size and platform threshold, with its reason. Timings are from CPUs, in float32."""
+"""Every size and platform threshold, with its reason. Timings are from CPUs, in float32.
+
+Those of accelerators come from counts of launches, and from the sizes up to which jaxlib has a
+batched routine.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +15,9 @@ CLOSED_FORM = 3
 # a sum of outer products on tiny matrices. Such sums also fuse with their neighbours.
 UNROLLED_TERMS = 8
 UNROLLED_THIN_TERMS = 16
+
+# On an accelerator such a sum saves launches only up to this many terms.
+FUSED_TERMS = 4
 
 # A reduction over a shorter axis than this does not vectorize, while a chain of slices does.
 UNROLLED_REDUCTION = 8
@@ -50,6 +57,12 @@ POLAR_BY_LAPACK = 192
 
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 64
+
+# On a GPU, jaxlib's SVD takes a whole batch at once only if no side is longer than this.
+BATCHED_SVD = 32
+
+# Its QR loops over a batch smaller than the longer side over this size.
+BATCHED_QR = 128
 
 # Before this release, two batched LAPACK calls in one program can deadlock on CPU.
 LAPACK_DEADLOCKS = jax.__version_info__ < (0, 11, 1)

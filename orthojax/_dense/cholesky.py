@@ -1,4 +1,4 @@
-"""The inverse of the Cholesky factor, by products alone."""
+"""The inverse of the Cholesky factor."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,16 +6,20 @@ from jax import Array, lax
 from orthojax._core import thresholds
 from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import repeat
+from orthojax._core.platform import by_platform
 from orthojax._dense.identity import batched_eye, pad_with_identity
+from orthojax._dense.inverse import inverse_cholesky_factor
 from orthojax._dense.parts import adjoint, entry_indices
 from orthojax._dense.products import matmul
 
 
 def whitening(gram: Array) -> Array:
-    """The upper triangular W with a positive diagonal and Wᴴ·gram·W = I. Entries are of order 1.
+    """The upper triangular W with a positive diagonal and Wᴴ·gram·W = I. Entries are of order 1."""
+    return by_platform(gram, cpu=_by_blocks, accelerator=inverse_cholesky_factor)
 
-    This is block Gram-Schmidt on the columns of I, in the inner product that `gram` defines.
-    """
+
+def _by_blocks(gram: Array) -> Array:
+    """Block Gram-Schmidt on the columns of I, in the inner product that `gram` defines."""
     k = gram.shape[-1]
     if k == 1:
         return lax.rsqrt(jnp.maximum(gram.real, epsilon(gram))).astype(gram.dtype)
@@ -26,7 +30,7 @@ def whitening(gram: Array) -> Array:
     def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, last = step * block, gram.ndim - 1
         own, basis = (lax.dynamic_slice_in_dim(x, start, block, last) for x in state)
-        pivot = whitening(lax.dynamic_slice_in_dim(own, start, block, last - 1))
+        pivot = _by_blocks(lax.dynamic_slice_in_dim(own, start, block, last - 1))
         own, basis = matmul(own, pivot), matmul(basis, pivot)
         later = jnp.where(column // block > step, adjoint(own), 0)
         w = lax.dynamic_update_slice_in_dim(state[1] - matmul(basis, later), basis, start, last)

@@ -13,6 +13,7 @@ from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import choose, join, split
 from orthojax._core.loops import iterate
+from orthojax._core.platform import by_platform
 from orthojax._core.scalars import abs2, scale
 from orthojax._dense import lapack
 
@@ -23,7 +24,7 @@ _SWEEPS = 30
 def diagonalize(h: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of h as a row, and its eigenvectors. Entries must be of order 1."""
     if h.shape[-1] <= thresholds.JACOBI:
-        return _jacobi(lax.stop_gradient(h))
+        return by_platform(lax.stop_gradient(h), cpu=_jacobi, accelerator=diagonalize_by_library)
     return diagonalize_by_library(h)
 
 

@@ -18,13 +18,19 @@ def factorize(routine: Callable[[Array], Any], m: Array) -> Any:
     """Apply a batched routine, without derivatives.
 
     A matrix that is not finite is replaced by the identity, because LAPACK may never return from
-    it; the caller spoils its result.
+    it; the caller makes its result NaN.
     """
     m = lax.stop_gradient(m)
-    m = jnp.where(is_finite(m), m, eye_like(m))
+    return call(routine, jnp.where(is_finite(m), m, eye_like(m)))
+
+
+def call(routine: Callable[[Array], Any], m: Array) -> Any:
+    """`factorize` for a routine that does not iterate, and so takes any input."""
+    m = lax.stop_gradient(m)
     with jax.default_matmul_precision("highest"):
         if not thresholds.LAPACK_DEADLOCKS:
             return routine(m)
+        # This is about the real platform, whichever paths it runs.
         return lax.platform_dependent(m, cpu=_one_at_a_time(routine), default=routine)
 
 

@@ -1,5 +1,6 @@
 """Inverses and determinant signs of general matrices, by elimination with row pivoting."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,11 +10,12 @@ from jax import Array, lax
 from orthojax._core import thresholds
 from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import any_in_batch, repeat
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest, total
 from orthojax._core.scalars import abs2, phase
 from orthojax._dense import lapack
 from orthojax._dense.identity import batched_eye, eye_like
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import diagonal, entry_indices
 from orthojax._dense.products import matmul
@@ -37,9 +39,10 @@ def eliminate(m: Array) -> Elimination:
 
     A singular matrix gets an inverse whose norm is at least of order 1/eps, or is not finite.
     """
-    if m.shape[-1] <= thresholds.PIVOTED_ELIMINATION:
-        return _gauss_jordan(lax.stop_gradient(m))
-    return lapack.factorize(_by_lu, m)
+    by_library = functools.partial(lapack.factorize, _by_lu)
+    if m.shape[-1] > thresholds.PIVOTED_ELIMINATION:
+        return by_library(m)
+    return by_platform(lax.stop_gradient(m), cpu=_gauss_jordan, accelerator=by_library)
 
 
 def stable_inverse(m: Array) -> Array:
@@ -108,7 +111,7 @@ def _by_lu(m: Array) -> Elimination:
 def _by_reflections(m: Array) -> Array:
     rows, r = triangularize(lax.stop_gradient(m))
     q_adjoint = reflect(rows[..., ::-1, :], batched_eye(rows, m.shape))
-    return matmul(inverse(_with_nonzero_diagonal(r.mT)), q_adjoint)
+    return matmul(triangular_inverse(_with_nonzero_diagonal(r.mT)), q_adjoint)
 
 
 def _with_nonzero_diagonal(m: Array) -> Array:

@@ -12,10 +12,13 @@ from jax import Array, lax
 from orthojax._core import thresholds
 from orthojax._core.compiler import materialize
 from orthojax._core.loops import fold, repeat
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import total
 from orthojax._core.scalars import abs2, phase, reciprocal, safe_sqrt, scale
 from orthojax._core.scaling import normalized
-from orthojax._dense.inverse import inverse
+from orthojax._dense import lapack
+from orthojax._dense.identity import batched_eye, eye_like
+from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.parts import adjoint, entry_indices
 from orthojax._dense.products import inner, matmul
 
@@ -53,20 +56,19 @@ def triangularize(
     return rows, jnp.where(row >= column, r, 0)
 
 
-def _panels(rows: Array) -> Array:
-    """The matrices Vᴴ of consecutive rows, along a new first axis."""
+def _panels(rows: Array, width: int) -> Array:
+    """The matrices Vᴴ of `width` consecutive rows, along a new first axis."""
     *batch, count, n = rows.shape
-    width = thresholds.reflection_panel(count, n)
     rows = jnp.pad(rows.conj(), [(0, 0)] * len(batch) + [(0, -count % width), (0, 0)])
     return jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)
 
 
-def _coupling(vh: Array) -> Array:
-    """T⁻¹."""
+def _coupling(vh: Array, twist: Array | float = 0) -> Array:
+    """T⁻¹. An imaginary `twist` of T's diagonal makes a complex reflection turn a phase too."""
     gram = matmul(vh, adjoint(vh))
     i, j = entry_indices(gram)
-    halved = jnp.where(gram == 0, 1, 0.5 * gram)
-    return inverse(jnp.where(i == j, halved, jnp.where(i < j, gram, 0)))
+    halved = jnp.where(gram == 0, 1, 0.5 * gram + twist)
+    return triangular_inverse(jnp.where(i == j, halved, jnp.where(i < j, gram, 0)))
 
 
 def _apply(vh: Array, coupling: Array, x: Array) -> Array:
@@ -75,17 +77,48 @@ def _apply(vh: Array, coupling: Array, x: Array) -> Array:
 
 def reflect(rows: Array, x: Array) -> Array:
     """H(v₀)H(v₁)…·x for the rows v, with entries of order 1. A zero row is the identity."""
-    return fold(lambda vh, x: _apply(vh, _coupling(vh), x), x, _panels(rows), reverse=True)
+    return by_platform(rows, x, cpu=_in_panels, accelerator=_at_once)
 
 
 def reflect_staircase(rows: Array, x: Array) -> Array:
-    """`reflect` for a diagonal x, where row j starts with j zeros. Each panel changes a corner."""
+    """`reflect` for a diagonal x, where row j starts with j zeros."""
     if rows.shape[-2] < thresholds.STAIRCASE:
         return reflect(rows, x)
-    panels = _panels(rows)
+    x = jnp.broadcast_to(x, rows.shape[:-2] + x.shape[-2:])
+    return by_platform(rows, x, cpu=_in_corners, accelerator=_at_once)
+
+
+def _in_panels(rows: Array, x: Array, width: int | None = None) -> Array:
+    panels = _panels(rows, width or thresholds.reflection_panel(*rows.shape[-2:]))
+    return fold(lambda vh, x: _apply(vh, _coupling(vh), x), x, panels, reverse=True)
+
+
+def _at_once(rows: Array, x: Array) -> Array:
+    """Panels as wide as they can be without outgrowing the rows."""
+    count, n = rows.shape[-2:]
+    return _in_panels(rows, x, n) if count > n else _apply(rows.conj(), _coupling(rows.conj()), x)
+
+
+def _in_corners(rows: Array, x: Array) -> Array:
+    """Each panel of a staircase changes only a corner of a diagonal x."""
+    panels = _panels(rows, thresholds.reflection_panel(*rows.shape[-2:]))
     couplings = _coupling(panels)
     for i in reversed(range(len(panels))):
         s = i * panels.shape[-2]
         corner = materialize(_apply(panels[i][..., s:], couplings[i], x[..., s:, s:]))
         x = lax.dynamic_update_slice(x, corner, (0,) * (x.ndim - 2) + (s, s))
     return x
+
+
+def factor_by_library(m: Array) -> tuple[Array, Array]:
+    """Q and R of a tall m, from the library's reflections.
+
+    Its own routine for forming Q would loop over the batch.
+    """
+    packed, taus = lapack.factorize(lambda m: tuple(jnp.linalg.qr(m, mode="raw")), m)
+    row, column = entry_indices(packed)
+    taus = taus[..., None]
+    vh = jnp.where(taus == 0, 0, jnp.where(column > row, packed.conj(), eye_like(packed)))
+    size = reciprocal(taus, taus != 0)
+    q = _apply(vh, _coupling(vh, (size - size.conj()) / 2), batched_eye(m, m.shape))
+    return q, jnp.triu(packed.mT[..., : m.shape[-1], :])

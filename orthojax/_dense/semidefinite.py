@@ -14,7 +14,7 @@ from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense import lapack
 from orthojax._dense.hermitian import diagonalize_by_library
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, diagonal
 from orthojax._dense.products import matmul, sandwich
@@ -25,7 +25,7 @@ from orthojax._dense.rounding import value_noise
 def semidefinite_inverse(h: Array, noise: Array) -> Array:
     """The inverse of a nonzero h, less the eigenvalues within the `noise` of its columns."""
     # The shift is at the level of rounding, and keeps the inverse of a singular h finite.
-    plain = inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h)))
+    plain = definite_inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h)))
     worst = jnp.maximum(largest(noise, (-1,)), 4 * epsilon(h) * jnp.sqrt(squared_norm(h)))
     trusted = jnp.sqrt(squared_norm(plain)) * worst < 0.25
 

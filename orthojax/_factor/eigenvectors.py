@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from orthojax._core import thresholds
 from orthojax._core.dtypes import tolerance
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest, total
 from orthojax._core.scalars import abs2, phase, reciprocal
 from orthojax._dense.parts import diagonal, entry_indices
@@ -14,8 +15,9 @@ from orthojax._factor.steps import polish
 
 def tightened(vectors: Array) -> Array:
     """Vectors from a factorization, safely within the orthogonality bound."""
-    loose = thresholds.JACOBI < vectors.shape[-1] <= thresholds.POLISHED_VECTORS
-    return polish(vectors) if loose else vectors
+    if vectors.shape[-1] <= thresholds.JACOBI:
+        return by_platform(vectors, cpu=lambda exact: exact, accelerator=polish)
+    return polish(vectors) if vectors.shape[-1] <= thresholds.POLISHED_VECTORS else vectors
 
 
 def _pivots(vectors: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The Q of a QR factorization by products alone, and the derivative of any such Q."""
+"""The Q of a QR factorization through its Gram matrix, and the derivative of any such Q."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from orthojax._core.scalars import scale
 from orthojax._core.scaling import normalized
 from orthojax._dense.cholesky import whitening
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms, squared_norm
 from orthojax._dense.parts import adjoint, entry_indices
 from orthojax._dense.products import inner, matmul
@@ -32,7 +32,7 @@ def gram_schmidt(m: Array) -> Array:
     def one_pass(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         x = state[0]
         gram = inner(x, x)
-        shift = tolerance(x.shape[-2], x.dtype) * jnp.sqrt(squared_norm(gram))
+        shift = tolerance(x.shape[-2], x.dtype) * jnp.maximum(jnp.sqrt(squared_norm(gram)), 1)
         rough = squared_norm(gram - eye_like(gram)) > 0.25
         shifted = gram + scale(eye_like(gram), jnp.where(rough, shift, 0))
         return matmul(x, whitening(shifted)), rough
@@ -50,7 +50,7 @@ def q_derivative(q: Array, m: Array, dm: Array) -> Array:
     row, column = entry_indices(r)
     floored = jnp.where(r.real > rounding_level(column_norms(x)), r.real, 1).astype(r.dtype)
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
-    b = matmul(scale(dm, unit), inverse(jnp.where(row == column, floored, jnp.triu(r))))
+    b = matmul(scale(dm, unit), triangular_inverse(jnp.where(row == column, floored, jnp.triu(r))))
     along = inner(q, b)
     weights = jnp.where(row == column, 0.5, (row < column).astype(r.real.dtype))
     return b - matmul(q, scale(along + adjoint(along), weights))

@@ -8,7 +8,8 @@ from jax import Array
 
 from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import any_in_batch, batch_size
-from orthojax._core.reductions import largest, total
+from orthojax._core.platform import by_platform
+from orthojax._core.reductions import total, total_and_largest
 from orthojax._core.scalars import abs2, scale
 from orthojax._dense.identity import eye_like
 from orthojax._dense.norms import mean_eigenvalue
@@ -16,6 +17,8 @@ from orthojax._dense.products import inner
 
 # Where the moments give no useful lower bound, a later round tries this share of the upper one.
 _LATER_GUESS = 1e-3
+# Twenty steps close the interval from here, which is as far as float32 tells anything from zero.
+_LEAST_GUESS = 1.6e-7
 
 
 class Measured(NamedTuple):
@@ -24,17 +27,23 @@ class Measured(NamedTuple):
     x: Array
     gram: Array
     mean: Array  # of the squared singular values
-    spread: Array  # ‖gram/mean − I‖_F
+    deviation: Array  # ‖gram − mean·I‖²_F
     unfinished: Array
+
+    @property
+    def spread(self) -> Array:
+        """‖gram/mean − I‖_F."""
+        return jnp.sqrt(self.deviation) / self.mean
 
 
 def measure_gram(x: Array, gram: Array | None = None) -> Measured:
+    """Measure a nonzero x with entries of order 1."""
     gram = inner(x, x) if gram is None else gram
     mean = mean_eigenvalue(gram)
-    columns = total(abs2(scale(gram, 1 / mean) - eye_like(gram)), (-2,))
-    spread, worst = jnp.sqrt(total(columns, (-1,))), jnp.sqrt(largest(columns, (-1,)))
-    # A last plain step leaves 3E²/4 of an error E, and this bounds every column of E².
-    return Measured(x, gram, mean, spread, spread * worst > 8 * epsilon(x))
+    deviation, worst = total_and_largest(total(abs2(gram - scale(eye_like(gram), mean)), (-2,)))
+    # A last plain step leaves 3E²/4 of a relative error E, and this bounds every column of E².
+    unfinished = (deviation / mean**2) * (worst / mean**2) > (8 * epsilon(x)) ** 2
+    return Measured(x, gram, mean, deviation, unfinished)
 
 
 def singular_bounds(now: Measured) -> tuple[Array, Array]:
@@ -46,7 +55,8 @@ def singular_bounds(now: Measured) -> tuple[Array, Array]:
 def first_interval(now: Measured) -> tuple[Array, Array]:
     """The interval to tune a first round to. Its lower end may be a guess."""
     low, high = singular_bounds(now)
-    return jnp.where(low > 10 * _LATER_GUESS * high, low, _gaussian_guess(now)), high
+    guess = jnp.maximum(_gaussian_guess(now), _LEAST_GUESS * high)
+    return jnp.where(low > 10 * _LATER_GUESS * high, low, guess), high
 
 
 def later_interval(now: Measured) -> tuple[Array, Array]:
@@ -63,5 +73,7 @@ def _gaussian_guess(now: Measured) -> Array:
     """
     k = now.x.shape[-1]
     edge = 1 - now.spread / math.sqrt(k)
-    least = 0.3 / (k * batch_size(now.mean))
+    # A miss costs a second round. An accelerator would rather take three more steps than risk it.
+    caution = by_platform(cpu=lambda: jnp.float32(0.3), accelerator=lambda: jnp.float32(0.02))
+    least = caution.astype(edge.dtype) / (k * batch_size(now.mean))
     return jnp.sqrt(now.mean) * jnp.where(any_in_batch(edge < 0.1), least, 0.7 * edge)

@@ -15,22 +15,20 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import choose
 from orthojax._core.loops import iterate
 from orthojax._core.nan import nan_unless
-from orthojax._core.reductions import largest
 from orthojax._core.scalars import scale
-from orthojax._dense.identity import eye_like
 from orthojax._dense.noise import hashed_noise
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import diagonal
 from orthojax._factor.interval import (
     Measured,
     first_interval,
     later_interval,
     measure_gram,
 )
-from orthojax._factor.steps import Step, newton_schulz
+from orthojax._factor.steps import Step, cubic_step, newton_schulz
+from orthojax._factor.sweep import sweep
 
 # A later round gains a factor of 1000, and a singular float64 matrix needs up to 1e24.
 _ROUNDS = 16
-_STEPS_PER_ROUND = 40
 # By the end of the round with this number, a singular value of 1e-9 has arrived.
 _PATIENCE = 3
 
@@ -49,23 +47,20 @@ def converge(
     """`orthonormalize` from a measured start. `begin` may narrow each round's interval first."""
     closed = 1 - math.sqrt(epsilon(now.x))
 
-    def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high = step(*state)
-        return x, inner(x, x), low, high
-
     def one_round(count: Array, now: Measured) -> Measured:
         low, high = choose(count == 0, first_interval(now), later_interval(now))
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
         start = begin(now.x, now.gram, jnp.minimum(low, closed**2 * high), high)
-        x, gram, *_ = iterate(lambda s: s[2] < closed * s[3], advance, start, _STEPS_PER_ROUND)
+        x, gram = sweep(*start, target=closed, step=step)
         now = measure_gram(x, gram)
         # No step lifts an exact zero, so it gets one more rounding error. A small singular value
-        # has some rounds to arrive without, unless a column of zeros shows that it cannot.
-        stuck = (count >= _PATIENCE) | (largest(scale(eye_like(gram).real, gram == 0)) > 0)
+        # has some rounds to arrive without, but a column of zeros need not wait.
+        stuck = (count >= _PATIENCE) | (diagonal(gram) == 0)
         nudge = jnp.where(now.unfinished & stuck, epsilon(x) * jnp.sqrt(now.mean / x.shape[-2]), 0)
         return now._replace(x=x + scale(hashed_noise(x, count), nudge))
 
     now = iterate(lambda now: now.unfinished, one_round, now, _ROUNDS)
-    factor = lax.rsqrt(now.mean) * nan_unless(~now.unfinished & jnp.isfinite(now.spread), now.mean)
-    last = scale(eye_like(now.gram), 1.5 * factor) - scale(now.gram, 0.5 * factor / now.mean)
-    return matmul(now.x, last)
+    factor = lax.rsqrt(now.mean) * nan_unless(
+        ~now.unfinished & jnp.isfinite(now.deviation), now.mean
+    )
+    return cubic_step(now.x, now.gram, 1.5 * factor, 0.5 * factor / now.mean)

@@ -18,11 +18,12 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import join, split
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.loops import any_in_batch, batch_size, iterate
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, skew_part
 from orthojax._dense.products import inner, matmul, sandwich
@@ -77,9 +78,9 @@ def _by_eigenvectors(h: Array, c: Array, noise: Array) -> Array:
 def _far(error: Array, c: Array, noise: Array, spread: Array) -> Array:
     if c.shape[-1] < thresholds.POLAR_BY_LAPACK:
         return _smith(error, c, noise, spread)
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: _by_eigenvectors(error + eye_like(c), c, noise),
-        default=lambda: _smith(error, c, noise, spread),
+        accelerator=lambda: _smith(error, c, noise, spread),
     )
 
 
@@ -91,15 +92,14 @@ def _series(error: Array, c: Array, spread: Array) -> Array:
         return 0.5 * c - skew_part(matmul(error, omega)), remainder * spread
 
     target = 4 * epsilon(c)
-    return iterate(lambda state: state[1] > target, refine, (0.5 * c, spread), 32)[0]
+    return iterate(lambda state: state[1] > target, refine, (0.5 * c, spread), 32, stride=3)[0]
 
 
 class _Sum(NamedTuple):
     omega: Array  # of N terms
     power: Array  # Kᴺ
     size: Array  # ‖Kᴺ‖²
-    reach: Array  # 2N/p: a sum s of two eigenvalues lacks a share exp(−s·reach) of its part
-    active: Array
+    unfinished: Array
 
 
 def _smith(error: Array, c: Array, noise: Array, spread: Array) -> Array:
@@ -112,23 +112,23 @@ def _smith(error: Array, c: Array, noise: Array, spread: Array) -> Array:
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
     shift = lax.rsqrt(1 + spread * spread * batch_size(spread) ** 0.25)
-    resolvent = inverse(error + scale(identity, 1 + shift))
+    resolvent = definite_inverse(error + scale(identity, 1 + shift))
     first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
-    limit = 1 / (8 * jnp.maximum(noise, epsilon(c)))
+    # After N terms, a sum s of two eigenvalues lacks a share exp(−2Ns/p) of its part.
+    doublings = jnp.ceil(jnp.log2(shift / (16 * jnp.maximum(noise, epsilon(c)))))
+    doublings = jnp.clip(jnp.nan_to_num(doublings), 0, 64).astype(jnp.int32)
 
-    def double(_: Array, now: _Sum) -> _Sum:
-        adding = now.reach < limit
-        term = skew_part(sandwich(now.power, now.omega))
-        square = matmul(now.power, now.power)
+    def double(count: Array, now: _Sum) -> _Sum:
+        adding = count < doublings
+        sign = jnp.where(adding, 1, jnp.where(count < doublings + 2, -1, 0))
+        omega = now.omega + scale(skew_part(sandwich(now.power, now.omega)), sign)
+        power = jnp.where(adding, matmul(now.power, now.power), now.power)
         # What is left of the sum goes with products of two eigenvalues of the power. A real skew
         # matrix has no diagonal, so only distinct pairs count, and one zero of H does no harm.
-        size = squared_norm(square)
-        left = size if jnp.iscomplexobj(c) else (now.size * now.size - size) / 2
-        active = now.active & (left > 4 * epsilon(c)) & (now.reach < 2 * limit)
-        power = scale(jnp.where(adding, square, now.power), active)
-        size = jnp.where(adding, size, now.size)
-        return _Sum(now.omega + jnp.where(adding, term, -term), power, size, 2 * now.reach, active)
+        size = squared_norm(power)
+        left = size if jnp.iscomplexobj(c) else (now.size**2 * (1 - 16 * epsilon(c)) - size) / 2
+        return _Sum(omega, power, size, left > 4 * epsilon(c))
 
     power = identity - scale(resolvent, 2 * shift)
-    start = _Sum(first, power, squared_norm(power), 2 / shift, jnp.isfinite(spread))
-    return iterate(lambda now: now.active, double, start, jnp.finfo(c.dtype).nmant + 4).omega
+    start = _Sum(first, power, squared_norm(power), jnp.isfinite(spread))
+    return iterate(lambda now: now.unfinished, double, start, doublings + 2, stride=5).omega

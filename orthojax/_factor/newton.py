@@ -15,6 +15,7 @@ from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import choose
 from orthojax._core.loops import any_in_batch, iterate
 from orthojax._core.nan import is_finite
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import scale
 from orthojax._dense.identity import eye_like
@@ -41,7 +42,7 @@ def orthonormalize_with_inverses(x: Array) -> Array:
     """`orthonormalize`, where a CPU starts large ill-conditioned squares with Newton steps."""
     if not x.shape[-2] == x.shape[-1] >= thresholds.POLAR_BY_LAPACK:
         return orthonormalize(x)
-    return lax.platform_dependent(x, cpu=_lift_and_check, default=orthonormalize)
+    return by_platform(x, cpu=_lift_and_check, accelerator=orthonormalize)
 
 
 def _lift_and_check(x: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import Inexact
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
+from orthojax._core.platform import by_platform
 from orthojax._core.scalars import phase, scale
 from orthojax._core.scaling import normalized
 from orthojax._dense import lapack
@@ -20,6 +21,7 @@ from orthojax._dense.identity import batched_eye
 from orthojax._dense.parts import adjoint, diagonal, entry_indices
 from orthojax._dense.products import inner
 from orthojax._dense.reflections import reflect_staircase, triangularize
+from orthojax._factor.batched_qr import batched_qr
 from orthojax._factor.gram_schmidt import q_derivative
 
 
@@ -66,14 +68,22 @@ def _by_reflections(m: Array, width: int) -> tuple[Array, Array]:
     return reflect_staircase(rows, batched_eye(m, (*m.shape[:-1], width))), r.mT[..., :width, :]
 
 
+def _reduced(m: Array) -> tuple[Array, Array]:
+    rank = min(m.shape[-2:])
+    if rank <= thresholds.HOUSEHOLDER_QR:
+        return _by_reflections(m, rank)
+    q, r = lapack.factorize(functools.partial(lax.linalg.qr, full_matrices=False), m)
+    return q, r
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _factor(m: Array, width: int) -> tuple[Array, Array]:
     rank = min(m.shape[-2:])
     # The derivative of a complete Q relies on our own choice of reflections.
-    if rank <= thresholds.HOUSEHOLDER_QR or width > rank:
+    if width > rank:
         q, r = _by_reflections(m, width)
     else:
-        q, r = lapack.factorize(functools.partial(lax.linalg.qr, full_matrices=False), m)
+        q, r = by_platform(m, cpu=_reduced, accelerator=batched_qr)
     signs = phase(diagonal(r[..., :rank, :rank]))
     signs = jnp.pad(signs, [(0, 0)] * (m.ndim - 1) + [(0, width - rank)], constant_values=1)
     return q * signs, _triangle(r * adjoint(signs))

@@ -13,6 +13,7 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
+from orthojax._core.platform import by_platform
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._core.scaling import normalized
 from orthojax._dense import lapack
@@ -67,15 +68,24 @@ def singular_factors(m: Array) -> Factors:
     return _tall_factors(m)
 
 
+def _by_polar_factor(m: Array) -> Factors:
+    q = polar_factor(m)
+    values, v = diagonalize(-hermitian_part(inner(q, m)))
+    return polish(matmul(q, v)), jnp.where(values < 0, -values, 0), v
+
+
+def _by_library(m: Array) -> Factors:
+    u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
+    return tightened(u), s[..., None, :], adjoint(vh)
+
+
 @jax.custom_jvp
 def _tall_factors(m: Array) -> Factors:
-    if m.shape[-1] <= thresholds.SVD_BY_POLAR:
-        q = polar_factor(m)
-        values, v = diagonalize(-hermitian_part(inner(q, m)))
-        u, s = polish(matmul(q, v)), jnp.where(values < 0, -values, 0)
-    else:
-        u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
-        u, s, v = tightened(u), s[..., None, :], adjoint(vh)
+    u, s, v = by_platform(
+        m,
+        cpu=_by_polar_factor if m.shape[-1] <= thresholds.SVD_BY_POLAR else _by_library,
+        accelerator=_by_library if m.shape[-2] <= thresholds.BATCHED_SVD else _by_polar_factor,
+    )
     v = tightened(v)
     turn = phases(v)
     return u * turn, s, v * turn

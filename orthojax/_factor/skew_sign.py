@@ -4,15 +4,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.dtypes import epsilon
-from orthojax._core.loops import iterate
 from orthojax._core.scalars import scale
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import skew_part
 from orthojax._dense.products import matmul
-from orthojax._factor.steps import newton_schulz
-
-# Enough to lift eps² to 1 in float64.
-_STEPS = 120
+from orthojax._factor.sweep import sweep
 
 
 def skew_sign(a: Array, floor: Array | float) -> Array:
@@ -25,9 +21,10 @@ def skew_sign(a: Array, floor: Array | float) -> Array:
     x = lax.stop_gradient(scale(a, 1 / jnp.where(norm == 0, 1, norm)))
     one = jnp.ones_like(lax.stop_gradient(norm))
 
-    def advance(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, low, _ = newton_schulz(state[0], -matmul(state[0], state[0]), state[1], one)
-        return skew_part(x), low
+    low = lax.stop_gradient(floor * one)
+    return sweep(*_with_gram(x), low, one, target=1 - 4 * epsilon(a), measure=_with_gram)[0]
 
-    start = (x, lax.stop_gradient(floor * one))
-    return iterate(lambda s: s[1] < 1 - 4 * epsilon(a), advance, start, _STEPS)[0]
+
+def _with_gram(x: Array) -> tuple[Array, Array]:
+    x = skew_part(x)
+    return x, -matmul(x, x)

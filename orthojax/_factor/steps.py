@@ -4,41 +4,64 @@ Each maps the singular values towards a common one and keeps the singular vector
 an interval that should hold them all.
 """
 
+import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.scalars import scale
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import definite_inverse
 from orthojax._dense.products import inner, matmul
 
 # (x, its Gram matrix, lower end, upper end) -> (next x, its lower end, its upper end)
 Step: TypeAlias = Callable[[Array, Array, Array, Array], tuple[Array, Array, Array]]
 
+# The widest interval to tune a step to. The best step for a wider one would send the largest
+# singular value near zero, and so magnify rounding errors.
+LEAST_RATIO = 0.1
+
 
 def newton_schulz(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """X ← 1.5·Y − 0.5·Y·YᴴY for Y = aX, with the best `a` for the interval."""
-    ratio = _ratio(low, high)
-    a = jnp.sqrt(3 / (1 + ratio + ratio * ratio)) / high
-    factor = scale(eye_like(gram), 1.5 * a) - scale(gram, 0.5 * a**3)
-    return matmul(x, factor), 1.5 * a * low - 0.5 * (a * low) ** 3, jnp.ones_like(high)
+    """The cubic step, with the best factor for the interval."""
+    a = cubic_factor(_ratio(low, high)) / high
+    return cubic_step(x, gram, *cubic_weights(a)), cubic_image(a * low), jnp.ones_like(high)
+
+
+def cubic_step(x: Array, gram: Array, linear: Array, cubic: Array) -> Array:
+    """X ← linear·X − cubic·X·XᴴX."""
+    return matmul(x, scale(eye_like(gram), linear) - scale(gram, cubic))
+
+
+def cubic_weights(a: Any) -> tuple[Any, Any]:
+    """Those of the step 1.5·Y − 0.5·Y·YᴴY for Y = aX."""
+    return 1.5 * a, 0.5 * a**3
+
+
+def cubic_image(value: Any) -> Any:
+    """Where the cubic step takes a singular value of Y."""
+    linear, cubic = cubic_weights(value)
+    return linear - cubic
+
+
+def cubic_factor(ratio: Any) -> Any:
+    """The `a` that gives both ends of the interval [ratio, 1] one image."""
+    root = math.sqrt if isinstance(ratio, float) else jnp.sqrt
+    return root(3 / (1 + ratio + ratio * ratio))
 
 
 def babylonian(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """X ← 2Y(I + YᴴY)⁻¹ for Y = γX, the stable form of the Babylonian square root."""
     gamma = lax.rsqrt(_ratio(low, high)) / high
-    factor = inverse(eye_like(gram) + scale(gram, gamma * gamma))
+    factor = definite_inverse(eye_like(gram) + scale(gram, gamma * gamma))
     lifted = 2 * gamma * low / (1 + (gamma * low) ** 2)
     return matmul(x, scale(factor, 2 * gamma)), lifted, jnp.ones_like(high)
 
 
 def _ratio(low: Array, high: Array) -> Array:
-    """The interval to tune a step to. The best step for a wider one would send the largest
-    singular value near zero, and so magnify rounding errors."""
-    return jnp.maximum(low / high, 0.1)
+    return jnp.maximum(low / high, LEAST_RATIO)
 
 
 def polish(q: Array) -> Array:

@@ -22,11 +22,13 @@ from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import fold, scan
 from orthojax._core.nan import nan_unless
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import total
 from orthojax._dense.identity import batched_eye
 from orthojax._dense.parts import entry_indices
 from orthojax._factor.steps import polish
 from orthojax._group.skew import size_from_pairs
+from orthojax.givens._tiles import product_by_tiles
 
 
 def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
@@ -98,7 +100,9 @@ def _multiply(angles: Array, n: int) -> Array:
 def _product(angles: Array, *, n: int) -> Array:
     if n == 1:
         return jnp.ones_like(angles, shape=(*angles.shape[:-1], 1, 1))
-    return _rotation(angles, n)
+    return by_platform(
+        angles, cpu=lambda a: _rotation(a, n), accelerator=lambda a: polish(product_by_tiles(a, n))
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

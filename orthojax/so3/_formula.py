@@ -13,6 +13,7 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import dot, entrywise, split
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
+from orthojax._core.platform import by_platform
 from orthojax._factor.polar import polar_factor
 
 Kind = Literal["number", "vector", "quat", "matrix"]
@@ -39,7 +40,7 @@ class Formula:
                 return [found[3], *found[:3]] if scalar_first and result == "quat" else found
 
             pairs = zip(operands, kinds.values(), strict=True)
-            near = (_nearly_orthogonal(x) if kind == "matrix" else x for x, kind in pairs)
+            near = (_project(x) if kind == "matrix" else x for x, kind in pairs)
             return entrywise(reordered, *cores)(*near)
 
         compute.__name__ = name
@@ -62,6 +63,11 @@ class Formula:
         arguments.batches(self._name, **batches)
         scalar_first = arguments.flag(self._name, "scalar_first", scalar_first)
         return self._kernel(*operands, scalar_first=scalar_first, options=options)
+
+
+def _project(m: Array) -> Array:
+    """An accelerator would rather take the closed form than wait for a test."""
+    return by_platform(m, cpu=_nearly_orthogonal, accelerator=polar_factor)
 
 
 def _nearly_orthogonal(m: Array) -> Array:

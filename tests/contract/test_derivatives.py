@@ -9,7 +9,7 @@ from tests.support.compare import assert_close, assert_trees_close, real_inner, 
 from tests.support.matrices import gaussian
 from tests.support.table import floating, rows_where
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.both_paths]
 
 
 @rows_where(lambda row: row.smooth)

@@ -21,6 +21,7 @@ from tests.support.table import SAMPLERS, every_row, floating, rows_where
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.both_paths
 @every_row
 def test_transformations_and_meshes_change_no_value(row, rng):
     inputs = row.inputs(rng, (4,), np.float32)
@@ -59,7 +60,7 @@ def test_value_and_gradient_lower_for_accelerators_at_full_precision(row):
         return results, backward(results)
 
     operands = [jax.ShapeDtypeStruct((4, *core), "float32") for core in cores]
-    assert_fit_for_accelerators(jax.jit(both).trace(*operands), row.factorizes)
+    assert_fit_for_accelerators(jax.jit(both).trace(*operands), row.factorizes, row.rough)
 
 
 @pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])
@@ -103,6 +104,7 @@ def test_gradients_survive_shared_operands_and_symbolic_sizes(row, rng):
             assert_trees_close(traced.lower().compile()(*operands), summed, 4 * allowed)
 
 
+@pytest.mark.both_paths
 @rows_where(lambda row: row.linear)
 def test_a_linear_function_transposes(row, rng):
     inputs = row.inputs(rng, (2,), np.float32 if row.real or row.closed else np.complex64)

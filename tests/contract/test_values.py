@@ -73,6 +73,7 @@ def test_an_option_never_changes_the_dtype(row, dtype, x64):
     }
 
 
+@pytest.mark.both_paths
 @pytest.mark.slow
 @every_row
 def test_a_nan_or_infinity_spoils_only_its_own_item(row, rng):
@@ -110,6 +111,7 @@ def test_dtypes_return_as_they_came(row, x64):
         assert result_dtypes("complex64") <= {jnp.dtype("complex64"), jnp.dtype("float32")}
 
 
+@pytest.mark.both_paths
 @every_row
 def test_batches_broadcast_and_may_be_empty(row):
     def result_shapes(batches, resize=lambda core: core):

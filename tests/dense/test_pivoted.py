@@ -10,6 +10,7 @@ from tests.support.compare import assert_close, bound, wide
 from tests.support.matrices import pivot_growth
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("n", [thresholds.PIVOTED_ELIMINATION, thresholds.PIVOTED_ELIMINATION + 1])
 def test_an_inverse_survives_growing_pivots(n):
     m = np.float32([pivot_growth(n, 0.9), np.eye(n)])

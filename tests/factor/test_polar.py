@@ -25,6 +25,7 @@ from tests.support.references import svd_polar
 METHODS = ["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("method", "n", "k", "dtype"),
     [
@@ -103,6 +104,7 @@ def test_gradient_at_the_identity(mode):
     assert_close(gradient, [[0, 0.5, 0], [-0.5, 0, 0], [0, 0, 0]], 2 * EPS)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "k"), [(3, 3), (12, 12), pytest.param(192, 192, marks=pytest.mark.slow), (9, 4)]
 )
@@ -169,6 +171,7 @@ def test_a_thin_problem_stays_thin():
     assert compiled.memory_analysis().temp_size_in_bytes < 40 * 4 * m.size
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "below", "method"), [(192, 0.15, "auto"), *slow((32, 0.9, "newton"))]
 )

@@ -36,6 +36,7 @@ def test_wrong_weights_are_named():
         oj.procrustes(np.eye(3), np.eye(3), weights=[1, 2])
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(("d", "special"), [(3, True), *slow((3, False), (5, True), (5, False))])
 def test_the_least_error_has_its_gradient_for_collinear_points(d, special, rng):
     a = np.float32(gaussian(rng, (200, 10, 1)) * gaussian(rng, (200, 1, d)))

@@ -8,6 +8,7 @@ from tests.support.compare import EPS, assert_close, assert_orthogonal, wide
 from tests.support.matrices import at_all_scales
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "k", "mode", "dtype"),
     [
@@ -29,6 +30,7 @@ def test_qr_is_backward_stable(n, k, mode, dtype, rng):
     assert_close(pivots, abs(pivots), 0)
 
 
+@pytest.mark.both_paths
 def test_known_qr_factors():
     q, r = oj.qr([[[3, 0], [4, 5]], [[1, 0], [0, 0]]])
     assert_close(q[0], [[0.6, -0.8], [0.8, 0.6]], 4 * EPS)

@@ -12,6 +12,7 @@ from tests.support.marks import slow
 from tests.support.matrices import at_all_scales, embed, orthogonal
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "dtype"),
     [(1, "float32"), (3, "float32"), (4, "complex64"), (4, "float64"), (5, "float32")],
@@ -28,6 +29,7 @@ def test_eigh_matches_lapack_in_float64(n, dtype, rng, x64):
     assert_close(h @ wide(vectors), wide(vectors) * wide(values)[:, None], allowed)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "k", "dtype"),
     [(3, 3, "float32"), *slow((5, 9, "complex64"), (16, 16, "float32")), (70, 17, "float32")],

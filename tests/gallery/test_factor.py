@@ -20,7 +20,7 @@ from tests.support.compare import (
 from tests.support.gallery import CHOICES, check, condition_number, gallery, mixed_and_alone, sizes
 from tests.support.references import nearest_rotation, signed_q, svd_polar
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.both_paths]
 
 
 def test_every_threshold_is_crossed():
@@ -72,7 +72,13 @@ def test_the_nearest_rotation(n, rng):
 
 @pytest.mark.parametrize(
     ("n", "k", "dtype"),
-    [*((n, n, "float32") for n in sizes("qr")), (140, 9, "complex64"), (9, 140, "float32")],
+    [
+        *((n, n, "float32") for n in sizes("qr")),
+        *((n, 9, "float32") for n in sizes("tall qr")),
+        (140, 9, "complex64"),
+        (140, 90, "complex64"),
+        (9, 140, "float32"),
+    ],
 )
 def test_qr(n, k, dtype, rng):
     m = gallery(rng, n, k, dtype)

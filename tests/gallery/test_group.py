@@ -22,7 +22,7 @@ from tests.support.references import (
     tangent,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.both_paths]
 
 # On both sides of where the maps change their method, and far beyond.
 LENGTHS = [0.5, 1.9, 2.9, 7.9, 8.1, 30, 1e3]

@@ -10,6 +10,7 @@ from tests.support.compare import EPS, assert_close, bound
 from tests.support.matrices import R, awkward
 
 
+@pytest.mark.both_paths
 def test_the_stored_order_of_angles():
     angles = np.linspace(0.1, 1.4, 21)
     expected = np.eye(7)

@@ -10,6 +10,7 @@ from tests.support.marks import slow
 from tests.support.matrices import R, hard_angles, orthogonal, with_angles
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("n", [7, *slow(1, 2, 12)])
 def test_the_canonical_form_has_the_angles_in_order(n, rng):
     cases = [

@@ -13,6 +13,7 @@ from tests.support.marks import slow
 from tests.support.matrices import PI, J, R, gaussian, hard_angles, orthogonal, with_angles
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "dtype"),
     [(7, "float32"), *slow(*((n, "float32") for n in (2, 3, 4, 32)), (6, "float64"))],

@@ -29,6 +29,7 @@ NORMS = np.array([0, 1e-6, 0.1, 0.99, 1.01, 2.6, 2.8, 10, 50, 1e3, 1e6])
 both_maps = pytest.mark.parametrize("function", [oj.expm, oj.cayley], ids=["expm", "cayley"])
 
 
+@pytest.mark.both_paths
 @both_maps
 @pytest.mark.parametrize(
     ("n", "dtype"),
@@ -66,6 +67,7 @@ def test_double_precision_matches_mpmath(function, n, dtype, rng, x64):
     assert_close(function(a), expected, 8 * eps(dtype) * (1 + NORMS))
 
 
+@pytest.mark.both_paths
 @both_maps
 @pytest.mark.parametrize("n", [16, 64])
 def test_orthogonal_where_rounding_errors_add_up(function, n, rng):
@@ -77,6 +79,7 @@ def test_orthogonal_where_rounding_errors_add_up(function, n, rng):
         assert oj.is_orthogonal(function(np.float32(norm * arrow))).all()
 
 
+@pytest.mark.both_paths
 @both_maps
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_huge_norms_give_nan_or_an_orthogonal_matrix(function, n, rng):
@@ -152,6 +155,7 @@ def test_inverse_cayley_inverts_up_to_near_half_turns(n, dtype, rng):
     assert_close(oj.inverse_cayley(q), a, 4 * EPS * (1 + norms) ** 2)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("n", [2, 32, 33])
 def test_inverse_cayley_is_nan_at_the_eigenvalue_minus_one(n, rng):
     basis, mirror = orthogonal(rng, (n, n)), rotation(rng, (n, n))

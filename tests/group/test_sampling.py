@@ -47,6 +47,7 @@ def failed_laws(q, rng):
     return {name for name, holds in laws.items() if not holds}
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "k", "dtype"),
     [
@@ -77,6 +78,7 @@ def test_the_laws_reject_qr_without_signs_and_accept_it_with_them(rng):
     assert "independence" in failed_laws(np.repeat(signed, 2, axis=0), rng)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize(
     ("n", "dtype"), [*((n, "float32") for n in (2, 3, 4, 5)), (3, "complex64")]
 )
@@ -89,6 +91,7 @@ def test_special_samples_are_uniform_rotations(n, dtype, rng):
     assert not failed_laws(q, rng)
 
 
+@pytest.mark.both_paths
 @pytest.mark.slow
 def test_large_samples_are_orthogonal_and_even():
     assert_orthogonal(oj.haar(KEY, (2, 150, 150)))

@@ -68,6 +68,7 @@ def test_weights_never_drift(retraction, rng):
         assert_orthogonal(walk(start, 0.01 * noise, 1))
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("shape", [(4, 4), (5, 2)])
 def test_adam_follows_its_definition(shape, rng):
     optimizer = oj.optim.adam(0.1, b1=0.5, b2=0.75)
@@ -85,6 +86,7 @@ def test_adam_follows_its_definition(shape, rng):
     assert_trees_close(tuple(state), (3, mu, nu), 16 * EPS)
 
 
+@pytest.mark.both_paths
 @pytest.mark.parametrize("shape", [(3, 3), (3, 2), (5, 2)])
 def test_muon_takes_the_steepest_step_in_the_spectral_norm(shape, rng):
     x, g = orthogonal(rng, shape), gaussian(rng, shape)
@@ -116,6 +118,7 @@ def test_landing_stays_in_its_region_and_lands(momentum, rng):
     assert_orthogonal(x)
 
 
+@pytest.mark.both_paths
 @every_optimizer
 def test_bad_and_zero_gradients_in_half_precision(name, rng):
     x, g = np.float16(orthogonal(rng, (4, 5, 2))), np.float16(gaussian(rng, (4, 5, 2)))

@@ -11,7 +11,7 @@ from tests.support.compare import assert_close, bound, wide
 from tests.support.matrices import gaussian, orthogonal, pivot_growth, with_spectrum
 
 # For each kind of kernel, the thresholds that choose its path.
-_PRODUCTS = "UNROLLED_TERMS UNROLLED_THIN_TERMS UNROLLED_REDUCTION"
+_PRODUCTS = "FUSED_TERMS UNROLLED_TERMS UNROLLED_THIN_TERMS UNROLLED_REDUCTION"
 _INVERSES = "UNROLLED_INVERSE SMALL_BLOCKS MIDDLE_BLOCKS"
 CHOICES = {
     "polar": f"CLOSED_FORM {_PRODUCTS} {_INVERSES} POLAR_BY_LAPACK",
@@ -21,8 +21,9 @@ CHOICES = {
     "cayley": f"CLOSED_FORM {_INVERSES}",
     "logm": "CLOSED_FORM JACOBI",
     "qr": "HOUSEHOLDER_QR",
+    "tall qr": "BATCHED_QR",
     "eigh": "JACOBI POLISHED_VECTORS",
-    "svd": "CLOSED_FORM JACOBI SVD_BY_POLAR POLISHED_VECTORS",
+    "svd": "CLOSED_FORM JACOBI SVD_BY_POLAR BATCHED_SVD POLISHED_VECTORS",
     "frames": "UNROLLED_INVERSE",
     "haar": "SAMPLED_BY_FORMULA STAIRCASE",
 }

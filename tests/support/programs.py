@@ -39,12 +39,13 @@ def mesh_of(axis_type):
     return jax.make_mesh((4,), ("batch",), (axis_type,), devices=jax.devices("cpu"))
 
 
-def assert_fit_for_accelerators(traced, factorizes=False):
+def assert_fit_for_accelerators(traced, factorizes=False, rough=False):
     """Lower for GPUs and TPUs. This starts no runtime."""
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("HIGHEST, HIGHEST" in line for line in products)
+        assert all(("HIGHEST, HIGHEST" in line) != rough for line in products)
+        assert "optimization_barrier" not in text
         calls = " ".join(re.findall(r"custom_call @(\w+)", text)).lower()
         assert not re.search("callback|lapack", calls)
         assert factorizes or not re.search("qr|svd|householder", calls)

@@ -1,0 +1,94 @@
+"""The calls to count, and their budgets."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import orthojax as oj
+from benchmarks.cell import GRADIENT, gaussian, haar
+from benchmarks.contenders import jax_peers, ours
+from benchmarks.contenders.our_optimizers import step
+from benchmarks.problems import kernels, structure
+
+Shape = tuple[int, ...]
+Call = tuple[Callable[..., Any], list[np.ndarray]]
+
+# The most launches and waits that each operation may take.
+KERNELS = {
+    "haar": (55, 0),
+    "expm": (35, 5),
+    "expm gradient": (35, 3),
+    "cayley": (30, 3),
+    "cayley gradient": (40, 3),
+    "polar": (100, 8),
+    "polar gradient": (200, 14),
+    "polar near": (20, 2),
+    "polar near gradient": (45, 5),
+    "adam": (25, 2),
+}
+FACTORIZATIONS = {"qr": (45, 2), **dict.fromkeys(("svd", "pinv", "lstsq"), (135, 9))}
+BUDGETS = KERNELS | FACTORIZATIONS
+
+_FRAME_STEPS = [f"retract {method}" for method in ("polar", "cayley", "exp", "qr")]
+_SQUARES = ("inverse_cayley", "logm", "eigh", "procrustes", "householder", "givens")
+
+# For each table, its operations and its shapes.
+TABLES: dict[str, tuple[Sequence[str], list[Shape]]] = {
+    "kernels": ([*KERNELS], [(kernels.BATCHES[n], n, n) for n in (8, 64, 256, 1024)]),
+    "factorizations": (
+        [*FACTORIZATIONS],
+        [(2000, 256, 32), (500, 200, 64), (256, 64, 64), (1, 32, 32)],
+    ),
+    "frames": ([*_FRAME_STEPS, "adam", "muon", "landing"], [(1, 4096, 64), (256, 64, 64)]),
+    "squares": (_SQUARES, [(4096, 16, 16), (256, 64, 64)]),
+    "closed": (("haar", "expm", "cayley", "polar", "matrix_to_quat"), [(100_000, 3, 3)]),
+}
+
+_ROUTINES: dict[str, dict[str, Any]] = {
+    "orthojax": ours.ROUTINES
+    | {name: getattr(oj, name) for name in ("pinv", "lstsq", "inverse_cayley")}
+    | {"givens": oj.givens.product},
+    "JAX": {name: f for name, f in jax_peers.ROUTINES["jax"].items() if "_to_" not in name}
+    | {"pinv": jnp.linalg.pinv, "lstsq": jax.vmap(lambda a, b: jnp.linalg.lstsq(a, b)[0])},
+}
+
+
+def _inputs(operation: str, shape: Shape) -> list[np.ndarray]:
+    if operation in KERNELS:
+        return kernels.inputs(operation, shape)
+    if operation == "givens":
+        return [gaussian(0, (shape[0], math.comb(shape[1], 2)))]
+    if operation in ("lstsq", "procrustes"):
+        return [gaussian(0, shape), gaussian(1, (*shape[:2], 2) if operation == "lstsq" else shape)]
+    return structure.inputs("logm" if operation == "inverse_cayley" else operation, shape)
+
+
+def _step(operation: str, shape: Shape) -> Call:
+    """A retraction along a step of length 1, or an optimizer's step of length about 0.01."""
+    x, entries = haar(2, shape), math.prod(shape[1:])
+    if operation.startswith("retract"):
+        retract = functools.partial(oj.stiefel.retract, method=operation.split()[1])  # type: ignore[arg-type]
+        return retract, [x, gaussian(0, shape) / np.float32(entries**0.5)]
+    optimizer = getattr(oj.optim, operation)(0.01 / entries**0.5)
+    state, tree = jax.tree.flatten(optimizer.init(x))
+    operands = [x, gaussian(0, shape) / np.float32(shape[1] ** 0.5), *map(np.asarray, state)]
+    return lambda x, g, *state: step(optimizer, x, g, jax.tree.unflatten(tree, state)), operands
+
+
+def call(library: str, operation: str, shape: Shape) -> Call | None:
+    """A function and its operands, or None if the library has no such routine."""
+    if operation in TABLES["frames"][0]:
+        return _step(operation, shape) if library == "orthojax" else None
+    routine = _ROUTINES[library].get(operation.split()[0])
+    if routine is None:
+        return None
+    if operation == "haar":
+        return lambda key: routine(key, shape), [np.array([0, 1], np.uint32)]
+    if operation.endswith(GRADIENT):
+        return jax.grad(lambda x, w: jnp.sum(routine(x) * w)), _inputs(operation, shape)
+    return routine, _inputs(operation, shape)

@@ -1,0 +1,47 @@
+"""Compiling for an H100 without one. It needs JAX's CUDA plugin and `ptxas`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding
+
+# NVIDIA's figures for the H100 SXM with 80 GB, under the names of XLA's device description.
+_H100 = {
+    "clock_rate_ghz": 1.98,
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "device_memory_size": 84_942_979_072,
+    "memory_bandwidth": 3_352_320_000_000,
+    "l2_cache_size": 50 * 2**20,
+    "shared_memory_per_core": 228 * 2**10,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 227 * 2**10,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    **{f"registers_per_{unit}_limit": 2**16 for unit in ("core", "block")},
+    **{f"thread_dim_limit_{x}": size for x, size in {"x": 1024, "y": 1024, "z": 64}.items()},
+    **{f"block_dim_limit_{x}": 2**bits - 1 for x, bits in {"x": 31, "y": 16, "z": 16}.items()},
+}
+
+
+@functools.cache
+def _on_gpu() -> NamedSharding:
+    fields = " ".join(f"{name}: {value}" for name, value in _H100.items())
+    config = (
+        f"gpu_device_info {{ {fields} cuda_compute_capability {{ major: 9 }} }} "
+        'platform_name: "CUDA" dnn_version_info { major: 9 minor: 12 } '
+        'device_description_str: "NVIDIA H100 80GB HBM3"'
+    )
+    # Without `platform`, JAX would start a TPU library.
+    topology = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=config)
+    return NamedSharding(Mesh(topology.devices, "gpu"), jax.P())
+
+
+def compile_text(function: Callable[..., Any], *operands: Any) -> str:
+    """The optimized HLO of the function, for operands like these."""
+    placed = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=_on_gpu()) for x in operands]
+    return str(jax.jit(function).lower(*placed).compile().as_text())

@@ -1,0 +1,16 @@
+"""The switch that runs an accelerator's paths on a CPU."""
+
+import contextlib
+from unittest import mock
+
+import jax
+
+from orthojax._core import platform
+
+
+@contextlib.contextmanager
+def accelerator_paths():
+    jax.clear_caches()
+    with mock.patch.object(platform, "_choose", lambda operands, _, path: path(*operands)):
+        yield
+    jax.clear_caches()
