@@ -54,11 +54,6 @@ def score(model: RNN, key: Array, delay: int, batch: int) -> tuple[Array, Array]
     return loss, jnp.mean(logits[-SYMBOLS:].argmax(-1) == symbols)
 
 
-def is_recurrent(params: nnx.State) -> nnx.State:
-    """The mask: only the recurrent matrix is constrained."""
-    return jax.tree.map_with_path(lambda path, _: "recurrent" in jax.tree_util.keystr(path), params)
-
-
 def train(
     model: RNN, rule: optax.GradientTransformation, steps: int, delay: int, batch: int
 ) -> list[float]:
@@ -87,7 +82,7 @@ def main() -> None:
     forgetful = SYMBOLS * math.log(ALPHABET) / (options.delay + 2 * SYMBOLS)
     rate = optax.cosine_decay_schedule(1e-3, options.steps)
     rules = {
-        "orthogonal": oj.optim.adam(rate, mask=is_recurrent),
+        "orthogonal": oj.optim.adam(rate, mask=oj.optim.select("recurrent")),
         "unconstrained": optax.adam(rate),
     }
 

@@ -59,6 +59,6 @@ def _project_tangent(x: Array, v: Array) -> Array:
 @kernel(2, 2, propagates_nan=True)
 def _retract(x: Array, v: Array, *, method: str) -> Array:
     def along_tangent(x: Array, v: Array) -> Array:
-        return retraction.move(x, tangent.project(x, v), method)
+        return retraction.move(x, tangent.to_coordinates(x, v), method)
 
     return as_tall(along_tangent, x, v) if x.size else x

@@ -148,12 +148,12 @@ def flag(function: str, name: str, value: object) -> bool:
     return bool(value)
 
 
-def count(function: str, name: str, value: object) -> int:
+def count(function: str, name: str, value: object, *, hint: str = "") -> int:
     """Check that `value` is a whole number from 1 up, known at trace time."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(
             f"{function} needs `{name}` to be a whole number from 1 up (static under jit), "
-            f"but got {value!r}."
+            f"but got {value!r}. {hint}".strip()
         )
     return int(value)
 

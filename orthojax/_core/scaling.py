@@ -23,11 +23,10 @@ def power_of_two(size: Array) -> Array:
 
 
 def magnitude(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
-    """The largest real or imaginary part of each item, and infinity if it holds a NaN."""
+    """The largest real or imaginary part of each item. A NaN may or may not show in it."""
     x = lax.stop_gradient(x)
     parts = (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
-    size = functools.reduce(jnp.maximum, map(jnp.abs, parts))
-    return largest(jnp.where(jnp.isfinite(x), size, jnp.inf), axes)
+    return largest(functools.reduce(jnp.maximum, map(jnp.abs, parts)), axes)
 
 
 def normalized(x: Array, axes: tuple[int, ...] = (-2, -1)) -> tuple[Array, Array]:

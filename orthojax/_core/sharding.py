@@ -4,10 +4,13 @@ Kernels are written without sharding annotations. Under an explicit mesh they ru
 switched to automatic, and the sharding of their results is stated afterwards.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
@@ -103,3 +106,29 @@ def vary_together(operands: Sequence[Array]) -> list[Array]:
         lax.pcast(x, axes, to="varying") if axes else x
         for x, axes in zip(operands, missing, strict=True)
     ]
+
+
+def merged(x: Array, groups: Sequence[Sequence[int]]) -> Array:
+    """x with each group of its axes as one, split over all the mesh axes that split those."""
+    spec = _spec(x)
+    shape = [math.prod(x.shape[i] for i in group) for group in groups]
+    joint = [tuple(jax.tree.leaves([spec[i] for i in group])) or None for group in groups]
+    return _reshape(x.transpose([i for group in groups for i in group]), shape, joint)
+
+
+def unmerged(x: Array, groups: Sequence[Sequence[int]], model: Array) -> Array:
+    """The inverse of `merged` for arrays like `model`, split as that is."""
+    order, spec = [i for group in groups for i in group], _spec(model)
+    x = _reshape(x, [model.shape[i] for i in order], [spec[i] for i in order])
+    x = x.transpose(np.argsort(order).tolist())
+    # On automatic axes a traced array does not know its split, but XLA gives a sum the split of its
+    # first term.
+    return 0 * lax.stop_gradient(model) + x if jax.typeof(model).sharding.mesh.auto_axes else x
+
+
+def _reshape(x: Array, shape: Sequence[int], spec: Sequence[Any]) -> Array:
+    mesh = jax.typeof(x).sharding.mesh
+    if not mesh.explicit_axes:
+        return x.reshape(shape)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jnp.reshape(x, shape, out_sharding=PartitionSpec(*spec))

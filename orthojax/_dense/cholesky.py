@@ -1,5 +1,6 @@
 """The inverse of the Cholesky factor."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,10 +10,11 @@ from orthojax._core.loops import repeat
 from orthojax._core.platform import by_platform
 from orthojax._dense.identity import batched_eye, pad_with_identity
 from orthojax._dense.inverse import inverse_cholesky_factor
-from orthojax._dense.parts import adjoint, entry_indices
-from orthojax._dense.products import matmul
+from orthojax._dense.parts import adjoint, entry_indices, upper_half
+from orthojax._dense.products import inner, matmul
 
 
+@jax.custom_jvp
 def whitening(gram: Array) -> Array:
     """The upper triangular W with a positive diagonal and Wᴴ·gram·W = I. Entries are of order 1."""
     return by_platform(gram, cpu=_by_blocks, accelerator=inverse_cholesky_factor)
@@ -38,3 +40,10 @@ def _by_blocks(gram: Array) -> Array:
 
     start = (gram, batched_eye(gram, gram.shape))
     return repeat(eliminate, start, gram.shape[-1] // block)[1][..., :k, :k]
+
+
+@whitening.defjvp
+def _whitening_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # dW = −W·U for the upper triangular U with U + Uᴴ = Wᴴ·dG·W.
+    w = whitening(*primals)
+    return w, -matmul(w, upper_half(inner(w, matmul(*tangents, w))))

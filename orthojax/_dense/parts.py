@@ -43,3 +43,9 @@ def diagonal(x: Array) -> Array:
     n = x.shape[-1]
     flat = x.reshape(*x.shape[:-2], 1, n * n)
     return lax.slice_in_dim(flat, 0, n * n, n + 1, x.ndim - 1)
+
+
+def upper_half(h: Array) -> Array:
+    """The upper triangular U with U + Uᴴ = h, for a Hermitian h."""
+    row, column = entry_indices(h)
+    return jnp.where(row == column, 0.5 * h, jnp.triu(h))

@@ -21,9 +21,11 @@ from orthojax._dense.parts import adjoint, as_tall
 from orthojax._dense.products import rough_matmul
 from orthojax._factor.quintics import quintics
 
+DEFAULT_LOWER = 1e-3
+
 
 def approximate_polar(
-    m: Operand, /, *, steps: int = 5, lower: float = 1e-3
+    m: Operand, /, *, steps: int = 5, lower: float = DEFAULT_LOWER
 ) -> Inexact[Array, "*batch n k"]:
     """A rough `nearest_orthogonal(m)` from `steps` odd quintics of `m/‖m‖_F`, as Muon wants it.
 

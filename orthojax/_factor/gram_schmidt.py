@@ -12,7 +12,7 @@ from orthojax._dense.cholesky import whitening
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms, squared_norm
-from orthojax._dense.parts import adjoint, entry_indices
+from orthojax._dense.parts import adjoint, entry_indices, upper_half
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.rounding import rounding_level
 from orthojax._factor.polar import polar_factor
@@ -52,8 +52,7 @@ def q_derivative(q: Array, m: Array, dm: Array) -> Array:
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
     b = matmul(scale(dm, unit), triangular_inverse(jnp.where(row == column, floored, jnp.triu(r))))
     along = inner(q, b)
-    weights = jnp.where(row == column, 0.5, (row < column).astype(r.real.dtype))
-    return b - matmul(q, scale(along + adjoint(along), weights))
+    return b - matmul(q, upper_half(along + adjoint(along)))
 
 
 @gram_schmidt.defjvp

@@ -19,7 +19,7 @@ from orthojax._core.entries import join, split
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import any_in_batch
-from orthojax._core.nan import nan_unless
+from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import scale
 from orthojax._core.scaling import magnitude, normalized, power_of_two
 from orthojax._dense import lapack
@@ -122,8 +122,8 @@ def polar_factor(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _tall_factor(m: Array, terms: Array | None, special: bool, method: str) -> Array:
     size = magnitude(m)
-    x = jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
-    guard = nan_unless(jnp.isfinite(size), m)
+    x = scale(m, power_of_two(size)) + scale(eye_like(m), size == 0)
+    guard = nan_unless(is_finite(m), m)
     if method == "svd":
         u, _, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
         q = polish(matmul(u, vh)) * guard

@@ -73,8 +73,8 @@ def _from_table(
     ratios = [LEAST_RATIO]
     while ratios[-1] < target:
         ratios.append(min(cubic_image(cubic_factor(ratios[-1]) * ratios[-1]), target))
-    factors = [*map(cubic_factor, ratios[:-1]), 1.0]
-    table = jnp.array([cubic_weights(a) for a in factors], high.dtype)
+    # Past the end of the chain, a step changes nothing.
+    table = jnp.array([*(cubic_weights(cubic_factor(r)) for r in ratios[:-1]), (1, 0)], high.dtype)
     # Before the chain starts, each step gains at least what its first one does.
     ratio, gain = jnp.nan_to_num(low / high, nan=1), ratios[1] / ratios[0]
     early = jnp.ceil(jnp.log(jnp.maximum(LEAST_RATIO / ratio, 1)) / math.log(gain))

@@ -7,6 +7,7 @@ rank 2k at most, so a thin frame needs only matrices of that size.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._core.dtypes import epsilon
 from orthojax._core.linear import variation
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import scale
@@ -17,7 +18,7 @@ from orthojax._dense.parts import adjoint, skew_part
 from orthojax._dense.products import inner, matmul
 from orthojax._factor.gram_schmidt import gram_schmidt
 from orthojax._factor.polar import polar_factor
-from orthojax._frames.tangent import combine, generator, parts
+from orthojax._frames.tangent import combine, from_coordinates, generator, parts
 from orthojax._group.cayley import cayley_transform
 from orthojax._group.exponential import exponential, similar_exponential
 
@@ -29,20 +30,27 @@ _MAPS = {"cayley": cayley_transform, "exp": exponential}
 _LONG = 64.0
 
 
-def move(x: Array, tangent: Array, method: str) -> Array:
-    """The frame reached from x along a tangent vector. It is orthonormal even if x is not."""
-    if method == "qr":
-        return gram_schmidt(x + tangent)
-    moved = x + tangent if method == "polar" else _turn(x, tangent, method)
+def move(x: Array, step: Array, method: str) -> Array:
+    """The frame reached from x along a step in coordinates. It is orthonormal even if x is not."""
+    step = _bounded(step) if x.shape[-2] == x.shape[-1] else step
+    moved = _turn(x, step, method) if method in _MAPS else x + from_coordinates(x, step)
     # Near the manifold the iteration takes two products, fewer passes than a closed form.
-    return polar_factor(moved, method="newton_schulz")
+    return gram_schmidt(moved) if method == "qr" else polar_factor(moved, method="newton_schulz")
 
 
-def _turn(x: Array, tangent: Array, method: str) -> Array:
+def _bounded(a: Array) -> Array:
+    """Past this length the rounding of X·A outweighs X, and could turn the determinant's sign."""
+    limit = 0.1 / epsilon(a) / max(a.shape[-1], 1)
+    if jnp.iscomplexobj(a):
+        return lax.complex(_bounded(a.real), _bounded(a.imag))
+    return jnp.clip(a, -limit, limit)
+
+
+def _turn(x: Array, step: Array, method: str) -> Array:
     n, k = x.shape[-2:]
-    a, normal = parts(x, tangent)
     if n == k:
-        return matmul(x, _MAPS[method](a))
+        return matmul(x, _MAPS[method](step))
+    a, normal = parts(x, step)
     if n < 2 * k:
         w = skew_part(matmul(matmul(x, a) + 2 * normal, adjoint(x)))
         return matmul(_MAPS[method](w), x)
@@ -69,11 +77,13 @@ def _with_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
     """With N = B·R + E, W acts on the columns of [X B E] as [[A, −Rᴴ, −EᴴE], [R, 0, 0], [I, 0, 0]].
 
     A basis B of N's columns has no derivative where N lacks rank, so it is held fixed. E is the
-    part of N outside it: zero, but for its derivatives.
+    part of N outside it: zero, but for its derivatives. Where N lacks rank, B's other columns are
+    arbitrary, and R has only rounding errors for them.
     """
     k = x.shape[-1]
-    basis, skew = generator(a, normal)
-    outside = variation(normal - matmul(basis, skew[..., k:, :k]))
+    basis = polar_factor(lax.stop_gradient(normal), method="newton_schulz")
+    r = inner(basis, normal)
+    skew, outside = generator(a, r), variation(normal - matmul(basis, r))
     square, identity = inner(outside, outside), batched_eye(a, a.shape)
     if method == "cayley":
         # (I − K/2)⁻¹ is half of I + cayley(K). EᴴE enters to first order, which is exact up to

@@ -1,16 +1,30 @@
 """Tangent vectors at a tall frame X. Each is X·A + N, with A skew and N normal to X."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from orthojax._dense.parts import adjoint, hermitian_part, skew_part
 from orthojax._dense.products import inner, matmul
-from orthojax._factor.polar import polar_factor
 
 
 def project(x: Array, v: Array) -> Array:
     """The tangent part of v."""
     return v - matmul(x, hermitian_part(inner(x, v)))
+
+
+def to_coordinates(x: Array, v: Array, along: Array | None = None) -> Array:
+    """The tangent part of v: as it is, or for a square x as the skew A of X·A, of equal norm.
+
+    A stays skew at any length, while rounding takes a long X·A out of the tangent space. `along`
+    is xᴴv, if that is at hand.
+    """
+    along = inner(x, v) if along is None else along
+    return skew_part(along) if x.shape[-2] == x.shape[-1] else v - matmul(x, hermitian_part(along))
+
+
+def from_coordinates(x: Array, coordinates: Array) -> Array:
+    """The tangent vector with these coordinates."""
+    return matmul(x, coordinates) if x.shape[-2] == x.shape[-1] else coordinates
 
 
 def parts(x: Array, v: Array) -> tuple[Array, Array]:
@@ -19,15 +33,9 @@ def parts(x: Array, v: Array) -> tuple[Array, Array]:
     return skew_part(along), v - matmul(x, along)
 
 
-def generator(a: Array, normal: Array) -> tuple[Array, Array]:
-    """A basis B of N's columns, and the skew 2k×2k matrix K with [X B]·K[:, :k] = X·A + N.
-
-    B is held fixed under derivatives.
-    Where N lacks rank, B's other columns are arbitrary, and K has only rounding errors for them.
-    """
-    basis = polar_factor(lax.stop_gradient(normal), method="newton_schulz")
-    r = inner(basis, normal)
-    return basis, jnp.block([[a, -adjoint(r)], [r, jnp.zeros_like(r)]])
+def generator(a: Array, r: Array) -> Array:
+    """The skew 2k×2k matrix K with [X B]·K[:, :k] = X·A + N, where N = B·R for a basis B."""
+    return jnp.block([[a, -adjoint(r)], [r, jnp.zeros_like(r)]])
 
 
 def combine(x: Array, basis: Array, m: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Riemannian Adam."""
+"""Riemannian Adam and AdamW."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.tree_util import KeyPath
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import abs2, scale
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import skew_part
-from orthojax._dense.products import inner, matmul
+from orthojax._core.scalars import abs2, safe_sqrt, scale
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import project
-from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import Rule, optimizer
+from orthojax.optim._gradient import tangent_signal
+from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
+from orthojax.optim._mask import read_flags
+from orthojax.optim._optimizer import Context, Rule, optimizer
 
 
 def adam(
@@ -28,6 +28,7 @@ def adam(
     b2: float = 0.999,
     eps: float = 1e-8,
     mask: Any = None,
+    rest: optax.GradientTransformation | None = None,
     retraction: str = "polar",
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian Adam, in place of `optax.adam`, which is what unconstrained leaves get.
@@ -42,6 +43,8 @@ def adam(
         b2: The decay of the second moment.
         eps: Added to the root of the second moment.
         mask: Which leaves are constrained; see `orthojax.optim`.
+        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
+            a `SplitState`.
         retraction: A method of `stiefel.retract`.
 
     Examples:
@@ -51,37 +54,89 @@ def adam(
         [[ 0.99 -0.14]
          [ 0.14  0.99]]
     """
-    arguments.option("optim.adam", "retraction", retraction, METHODS)
-    check_range("optim.adam", 0, 1, b1=b1, b2=b2)
-    check_range("optim.adam", 0, eps=eps)
+    return _adam("optim.adam", learning_rate, b1, b2, eps, retraction, mask=mask, rest=rest)
 
-    def constrained(
-        x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
-    ) -> Sequence[Array]:
-        settings = real_scalars(x, rate, b1, b2, eps, count)
-        return _step(x, g, mu, nu, *settings, retraction=retraction)
 
-    return optimizer("optim.adam", learning_rate, mask, 2, constrained, plain_adam(b1, b2, eps))
+def adamw(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    b1: float = 0.9,
+    b2: float = 0.999,
+    eps: float = 1e-8,
+    weight_decay: optax.ScalarOrSchedule = 1e-4,
+    weight_decay_mask: Any = None,
+    mask: Any = None,
+    retraction: str = "polar",
+) -> optax.GradientTransformationExtraArgs:
+    """`adam` for constrained leaves, which need no decay, and `optax.adamw` for the others.
+
+    Args:
+        learning_rate: A number or an Optax schedule.
+        b1: The decay of the first moment.
+        b2: The decay of the second moment.
+        eps: Added to the root of the second moment.
+        weight_decay: A number or a schedule. As in Optax, it is multiplied by the learning rate.
+        weight_decay_mask: Which unconstrained leaves decay, as the `mask` of `optax.adamw` or from
+            `select`; all if `None`.
+        mask: Which leaves are constrained; see `orthojax.optim`.
+        retraction: A method of `stiefel.retract`.
+
+    Examples:
+        >>> params = {"w": jnp.eye(2), "b": jnp.ones(2)}
+        >>> optimizer = oj.optim.adamw(0.1, weight_decay=0.5, mask=oj.optim.select("w"))
+        >>> zero = jax.tree.map(jnp.zeros_like, params)
+        >>> print(optimizer.update(zero, optimizer.init(params), params)[0]["b"].round(3))
+        [-0.05 -0.05]
+    """
+    if not callable(weight_decay):
+        check_range("optim.adamw", 0, weight_decay=weight_decay)
+
+    def decays(params: Any, count: Array) -> dict[KeyPath, Any]:
+        paths = read_flags("optim.adamw", "weight_decay_mask", weight_decay_mask, params)
+        return dict.fromkeys(paths, value_at(weight_decay, count))
+
+    return _adam("optim.adamw", learning_rate, b1, b2, eps, retraction, mask=mask, decays=decays)
+
+
+def _adam(
+    function: str, rate: Any, b1: float, b2: float, eps: float, retraction: str, **options: Any
+) -> optax.GradientTransformationExtraArgs:
+    arguments.option(function, "retraction", retraction, METHODS)
+    check_range(function, 0, 1, b1=b1, b2=b2)
+    check_range(function, 0, eps=eps)
+
+    def constrained(context: Context, x: Array, *others: Array) -> Sequence[Array]:
+        settings = _settings(context, x, b1, b2, eps)
+        return _step(x, *others, *settings, noise=context.traits.noise, retraction=retraction)
+
+    plain = plain_adam(b1, b2, eps)
+    return optimizer(function, rate, moments=2, constrained=constrained, plain=plain, **options)
 
 
 class _Settings(NamedTuple):
     rate: Array
+    steps: Array
+    eps: Array
     b1: Array
     b2: Array
-    eps: Array
-    steps: Array
+
+
+def _settings(context: Context, x: Array, b1: Any, b2: Any, eps: Any) -> _Settings:
+    rate, steps, eps = real_scalars(x, context.rate, context.steps, eps)
+    return _Settings(rate, steps, eps, decay_rate(x, b1), decay_rate(x, b2))
 
 
 def plain_adam(b1: float = 0.9, b2: float = 0.999, eps: float = 1e-8) -> Rule:
-    """The rule of `optax.adam`, which itself fails under strict dtype promotion."""
+    """The rule of `optax.adam` and `optax.adamw`, which fail under strict dtype promotion."""
 
-    def rule(
-        x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
-    ) -> Sequence[Array]:
-        settings = _Settings(*real_scalars(x, rate, b1, b2, eps, count))
+    def rule(context: Context, x: Array, g: Array, mu: Array, nu: Array) -> Sequence[Array]:
+        settings = _settings(context, x, b1, b2, eps)
         mu = _average(mu, g, settings.b1)
         factor, nu = _adapt(nu, abs2(g), settings)
-        return scale(mu, factor), mu, nu
+        step = scale(mu, factor)
+        if context.decay is not None:
+            step -= scale(x, settings.rate * real_scalars(x, context.decay)[0])
+        return step, mu, nu
 
     return rule
 
@@ -92,26 +147,18 @@ def _average(old: Array, new: Array, decay: Array) -> Array:
 
 def _adapt(nu: Array, square: Array, settings: _Settings) -> tuple[Array, Array]:
     """The factor from the first moment to the step, and the new second moment."""
-    rate, b1, b2, eps, count = settings
-    nu = _average(nu, square, b2)
-    root = jnp.sqrt(nu / (1 - b2**count)) + eps
-    return -rate / (1 - b1**count) / jnp.where(root == 0, 1, root), nu
+    nu = _average(nu, square, settings.b2)
+    root = safe_sqrt(nu / (1 - settings.b2**settings.steps)) + settings.eps
+    return -settings.rate / (1 - settings.b1**settings.steps) / jnp.where(root == 0, 1, root), nu
 
 
 @kernel(2, 2, 2, 0, *[0] * len(_Settings._fields), propagates_nan=True)
 def _step(
-    x: Array, g: Array, mu: Array, nu: Array, *numbers: Array, retraction: str
+    x: Array, g: Array, mu: Array, nu: Array, *numbers: Array, noise: float, retraction: str
 ) -> tuple[Array, Array, Array]:
-    n, k = x.shape[-2:]
     settings = _Settings(*(number.real[..., None, None] for number in numbers))
-    if n == k:
-        # A tangent at a square x is x times a skew matrix of the same norm. Keeping that matrix
-        # as the moment carries it along for free.
-        g = skew_part(inner(x, g))
-        mu = _average(mu, g, settings.b1)
-    else:
-        g = project(x, g)
-        mu = _average(project(x, mu), g, settings.b1)
-    factor, nu = _adapt(nu.real[..., None, None], squared_norm(g) / max(n * k, 1), settings)
-    step = matmul(x, scale(mu, factor)) if n == k else scale(mu, factor)
-    return move(x, step, retraction) - x, mu, nu[..., 0, 0]
+    signal = tangent_signal(x, g, noise)
+    # The moment of a square x is kept in coordinates, which carries it along for free.
+    mu = _average(mu if x.shape[-2] == x.shape[-1] else project(x, mu), signal.tangent, settings.b1)
+    factor, nu = _adapt(nu.real[..., None, None], signal.mean_square, settings)
+    return move(x, scale(mu, factor), retraction) - x, mu, nu[..., 0, 0]

@@ -10,15 +10,21 @@ from jax import Array
 
 from orthojax import stiefel
 from orthojax._core import arguments
+from orthojax._core.kernel import kernel
 from orthojax._factor.polar import nearest_orthogonal
 from orthojax._frames.retraction import METHODS
-from orthojax.optim._leaves import Leaves, widen
+from orthojax._frames.tangent import from_coordinates
+from orthojax.optim._gradient import tangent_signal
+from orthojax.optim._inner import checked_optimizer, evaluated_at
+from orthojax.optim._leaves import Leaves, Traits, widened
+from orthojax.optim._trees import with_leaves
 
 
 def project(params: Any, /, *, mask: Any = None) -> Any:
     """`params` with each constrained leaf replaced by its nearest orthogonal matrix.
 
-    Use it on a freshly initialized model, and after `landing`.
+    Use it on a freshly initialized model, after `landing`, and on averaged weights. All other
+    leaves pass through untouched, also those that are no arrays.
 
     Examples:
         >>> params = {"w": jnp.array([[3.0], [4.0]]), "b": jnp.ones(2)}
@@ -26,7 +32,9 @@ def project(params: Any, /, *, mask: Any = None) -> Any:
         [[0.6 0.8]]
     """
     leaves = Leaves("optim.project", mask, params)
-    return leaves.narrow(leaves.replace(nearest_orthogonal, leaves.flatten(params)))
+    points = widened(leaves.params)
+    nearest = leaves.replace(lambda traits, x: traits.scale * nearest_orthogonal(x), points)
+    return with_leaves(params, leaves.narrowed(nearest))
 
 
 def constrain(
@@ -49,42 +57,48 @@ def constrain(
         [[0.8 0.6]]
     """
     arguments.option("optim.constrain", "retraction", retraction, METHODS)
-    if not isinstance(inner, optax.GradientTransformation):
-        raise TypeError(
-            f"optim.constrain needs `inner` to be an optimizer, such as optax.adam(1e-3), "
-            f"but got {inner!r}."
-        )
-    inner = optax.with_extra_args_support(inner)
-    retract = functools.partial(stiefel.retract, method=retraction)  # type: ignore[arg-type]
+    inner = checked_optimizer("optim.constrain", "inner", inner)
+
+    def move(traits: Traits, x: Array, v: Array) -> Array:
+        retract: Any = functools.partial(stiefel.retract, method=retraction)  # type: ignore[arg-type]
+        return traits.scale * retract(x / traits.scale, v / traits.scale) - x
 
     def init_fn(params: Any) -> Any:
-        Leaves("optim.constrain", mask, params)
-        return inner.init(widen(params))
+        params = Leaves("optim.constrain", mask, params).params
+        return inner.init(with_leaves(params, widened(params)))
 
     def update_fn(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
-        leaves = Leaves("optim.constrain", mask, params)
-        points = leaves.flatten(params)
+        leaves = Leaves("optim.constrain", mask, params, updates)
+        points = widened(leaves.params)
 
         def tangent(tree: Any) -> Any:
-            return leaves.unflatten(
-                leaves.replace(stiefel.project_tangent, points, leaves.flatten(tree))
-            )
+            wide = widened(tree)
+            return with_leaves(tree, wide | leaves.replace(_project_gradient, points, wide))
+
+        def retracted(trial: Any) -> Any:
+            trials = widened(trial)
+            moves = leaves.replace(move, points, {p: trials[p] - points[p] for p in leaves.layouts})
+            trials |= {path: points[path] + step for path, step in moves.items()}
+            return with_leaves(params, leaves.narrowed(trials))
 
         if extra.get("grad") is not None:
             extra["grad"] = tangent(extra["grad"])
         if (value_fn := extra.get("value_fn")) is not None:
-            # Optax reads the signature to learn which extra arguments the function takes.
-            @functools.wraps(value_fn)
-            def retracted_value(trial: Any, *arguments: Any, **options: Any) -> Array:
-                moved = leaves.replace(
-                    lambda x, y: retract(x, y - x), points, leaves.flatten(trial)
-                )
-                return value_fn(leaves.narrow(moved), *arguments, **options)
-
-            extra["value_fn"] = retracted_value
-
-        steps, state = inner.update(tangent(updates), state, leaves.unflatten(points), **extra)
-        moves = leaves.replace(lambda x, v: retract(x, v) - x, points, leaves.flatten(steps))
-        return leaves.narrow(moves), state
+            extra["value_fn"] = evaluated_at(retracted, value_fn)
+        wide = with_leaves(leaves.params, points)
+        steps, state = inner.update(tangent(updates), state, wide, **extra)
+        moves = widened(steps)
+        return with_leaves(
+            steps, leaves.narrowed(moves | leaves.replace(move, points, moves))
+        ), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _project_gradient(traits: Traits, x: Array, g: Array) -> Array:
+    return _tangent(x / traits.scale, g, noise=traits.noise)
+
+
+@kernel(2, 2)
+def _tangent(x: Array, g: Array, *, noise: float) -> Array:
+    return from_coordinates(x, tangent_signal(x, g, noise).tangent)

@@ -12,14 +12,14 @@ from jax import Array, lax
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.scalars import scale
+from orthojax._core.scalars import reciprocal, safe_sqrt, scale
 from orthojax._core.scaling import normalized
 from orthojax._dense.identity import eye_like
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.products import inner, matmul
 from orthojax._factor.polar import polar_factor
 from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import optimizer
+from orthojax.optim._optimizer import Context, optimizer
 from orthojax.optim._sgd import plain_sgd
 
 # The safe region is ‖XᴴX − I‖_F ≤ 0.5. Steps aim just inside it, to leave room for rounding.
@@ -33,6 +33,7 @@ def landing(
     momentum: float | None = None,
     attraction: float = 1.0,
     mask: Any = None,
+    rest: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Follow `skew(G·Xᴴ)·X + attraction·X(XᴴX − I)`, which descends and lands on the manifold.
 
@@ -45,6 +46,8 @@ def landing(
         momentum: The decay of the momentum, or None for none.
         attraction: The strength of the pull towards the manifold.
         mask: Which leaves are constrained; see `orthojax.optim`.
+        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
+            a `SplitState`.
 
     Examples:
         >>> optimizer, x = oj.optim.landing(0.5), jnp.array([[1.1], [0.0]])
@@ -55,11 +58,22 @@ def landing(
     check_range("optim.landing", 0, attraction=attraction)
     plain = plain_sgd("optim.landing", momentum)
 
-    def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
-        numbers = real_scalars(x, rate, attraction, momentum if mu else 0)
+    def constrained(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
+        # The rate is divided by the leaf's scale, which the attraction is not to feel.
+        numbers = real_scalars(
+            x, context.rate, attraction * context.traits.scale, momentum if mu else 0
+        )
         return _step(x, g, mu[0] if mu else g, *numbers, carries=bool(mu))
 
-    return optimizer("optim.landing", learning_rate, mask, momentum is not None, constrained, plain)
+    return optimizer(
+        "optim.landing",
+        learning_rate,
+        mask=mask,
+        moments=momentum is not None,
+        constrained=constrained,
+        plain=plain,
+        rest=rest,
+    )
 
 
 def _turning(x: Array, gram: Array, v: Array) -> Array:
@@ -74,7 +88,7 @@ def _step(
     rate, attraction, decay = (t.real[..., None, None] for t in (rate, attraction, decay))
     gram = inner(x, x)
     error = gram - eye_like(gram)
-    distance = jnp.sqrt(squared_norm(error))
+    distance = safe_sqrt(squared_norm(error))
     outside = ~(distance <= _REGION)
     field = 0.5 * _turning(x, gram, g)
     if carries:
@@ -86,9 +100,10 @@ def _step(
     # The longest step along the field, in its new unit, that provably stays in the region.
     square = squared_norm(field)
     pull = attraction * unit * distance * jnp.abs(1 - distance)
-    reach = pull + jnp.sqrt(pull * pull + square * jnp.maximum(_AIM - distance, 0))
-    safe = reach / jnp.where(square == 0, 1, square)
-    step = -scale(field, jnp.minimum(safe, rate / jnp.maximum(1, 2 * attraction * rate) / unit))
+    reach = pull + safe_sqrt(pull * pull + square * jnp.maximum(_AIM - distance, 0))
+    wanted = rate / jnp.maximum(1, 2 * attraction * rate) / unit
+    cut = wanted * square > reach
+    step = -scale(field, jnp.where(cut, reach * reciprocal(square, cut), wanted))
 
     step = lax.cond(
         any_in_batch(outside), lambda: jnp.where(outside, polar_factor(x) - x, step), lambda: step

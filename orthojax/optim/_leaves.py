@@ -1,105 +1,108 @@
-"""Seeing the constrained leaves of a pytree as batches of tall matrices."""
+"""Applying functions of tall matrices to the constrained leaves of a pytree."""
 
-import math
+import functools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath, keystr
 
-from orthojax._core.dtypes import working_dtype
+from orthojax._core.arguments import is_inexact
+from orthojax._core.dtypes import tolerance, working_dtype
 from orthojax.optim._mask import read_mask
+from orthojax.optim._trees import arrays, is_hole, pruned
+
+Column: TypeAlias = Mapping[KeyPath, Array]
 
 
-def widen(tree: Any) -> Any:
-    """The tree with its half-precision leaves in float32."""
+def widened(tree: Any) -> dict[KeyPath, Any]:
+    """The arrays of a tree by path, those of half precision in float32."""
 
     def one(leaf: Any) -> Any:
-        leaf = jnp.asarray(leaf)
-        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-        return leaf.astype(working_dtype(leaf.dtype)) if floating else leaf
-
-    return jax.tree.map(one, tree)
-
-
-class Layout:
-    """How one leaf is a batch of tall matrices."""
-
-    def __init__(self, shape: tuple[int, ...], axes: tuple[tuple[int, ...], ...]) -> None:
-        batch, *sides = axes
-        sides.sort(key=lambda side: -math.prod(shape[i] for i in side))
-        self._order = (*batch, *sides[0], *sides[1])
-        self._ordered = tuple(shape[i] for i in self._order)
-        self._sizes = tuple(math.prod(shape[i] for i in side) for side in sides)
-        self._batch = self._ordered[: len(batch)]
-
-    def to_matrices(self, leaf: Array) -> Array:
-        """The leaf as matrices. An array with one number per matrix stays as it is."""
-        if leaf.ndim < len(self._order):
+        leaf = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jnp.asarray(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        return leaf.transpose(self._order).reshape(self._batch + self._sizes)
+        dtype = working_dtype(leaf.dtype)
+        return (
+            leaf.update(dtype=dtype)
+            if isinstance(leaf, jax.ShapeDtypeStruct)
+            else leaf.astype(dtype)
+        )
 
-    def from_matrices(self, matrices: Array) -> Array:
-        """The inverse of `to_matrices`."""
-        if matrices.ndim == len(self._batch):
-            return matrices
-        return matrices.reshape(self._ordered).transpose(np.argsort(self._order).tolist())
+    return {path: one(leaf) for path, leaf in arrays(tree).items()}
+
+
+class Traits(NamedTuple):
+    """What a function must know of a constrained leaf, beside its numbers."""
+
+    scale: float  # the leaf is this multiple of an orthogonal matrix
+    noise: float  # the share of its gradient that may be rounding
 
 
 class Leaves:
-    """The leaves of the parameters, and of trees like them, under a mask."""
+    """The parameters under a mask. With `updates`, only those that have one."""
 
-    def __init__(self, function: str, mask: Any, params: Any) -> None:
-        chosen = read_mask(function, mask, params)
-        leaves = jax.tree.leaves(params)
-        self._structure: Any = jax.tree.structure(params)
-        self._dtypes = [jnp.result_type(leaf) for leaf in leaves]
-        self.layouts = {
-            i: Layout(jnp.shape(leaves[i]), axes) for i, axes in enumerate(chosen) if axes
-        }
-
-    def flatten(self, tree: Any) -> list[Array]:
-        """The leaves of a tree like the parameters, in their working precision."""
-        return widen(self._structure.flatten_up_to(tree))
-
-    def unflatten(self, leaves: Sequence[Array]) -> Any:
-        """The tree with these leaves."""
-        return self._structure.unflatten(leaves)
-
-    def narrow(self, leaves: Sequence[Array]) -> Any:
-        """The tree with these leaves, each floating one in its parameter's dtype."""
-        pairs = zip(leaves, self._dtypes, strict=True)
-        return self.unflatten(
-            [x.astype(t) if jnp.issubdtype(t, jnp.inexact) else x for x, t in pairs]
+    def __init__(self, function: str, mask: Any, params: Any, updates: Any = None) -> None:
+        if params is None and not is_hole(updates):
+            raise ValueError(f"{function} needs `params`: call update(gradients, state, params).")
+        self._given, self._gradients = (
+            arrays(params),
+            arrays(params if updates is None else updates),
         )
+        if strays := self._gradients.keys() - self._given.keys():
+            raise ValueError(
+                f"{function} needs `params` shaped like the gradients, "
+                f"but there is no params{min(map(keystr, strays))}."
+            )
+        self.params = pruned(params, self._gradients)
+        self.layouts = read_mask(function, mask, self.params)
+
+    def narrowed(self, column: Column) -> dict[KeyPath, Array]:
+        """The arrays, each floating one in its parameter's dtype."""
+        dtypes = {path: jnp.result_type(self._given[path]) for path in column}
+        return {p: x.astype(dtypes[p]) if is_inexact(dtypes[p]) else x for p, x in column.items()}
 
     def map(
-        self, function: Callable[..., Sequence[Array]], *columns: Sequence[Array]
-    ) -> dict[int, list[Array]]:
-        """Apply a function of tall matrices, and return its results by constrained leaf.
+        self, function: Callable[..., Sequence[Array]], points: Column, *columns: Column
+    ) -> dict[KeyPath, Sequence[Array]]:
+        """`function(traits, point, *others)` on tall matrices, for each constrained leaf.
 
         Leaves of equal shape and sharding go through one call, so that a deep model compiles the
         kernel once and not once a layer.
         """
-        groups: dict[Any, dict[int, list[Array]]] = defaultdict(dict)
-        for i, layout in self.layouts.items():
-            operands = [layout.to_matrices(column[i]) for column in columns]
-            groups[tuple(jax.typeof(x).update(weak_type=False) for x in operands)][i] = operands
-        results = {}
-        for group in groups.values():
-            if len(group) == 1:
-                outputs = [function(*operands) for operands in group.values()]
-            else:
-                stacked = function(*map(jnp.stack, zip(*group.values(), strict=True)))
-                outputs = list(zip(*map(jnp.unstack, stacked), strict=True))
-            for i, output in zip(group, outputs, strict=True):
-                results[i] = list(map(self.layouts[i].from_matrices, output))
+        groups: dict[Any, dict[KeyPath, list[Array]]] = defaultdict(dict)
+        for path, layout in self.layouts.items():
+            operands = [layout.to_matrices(column[path]) for column in (points, *columns)]
+            types = (jax.typeof(x).update(weak_type=False) for x in operands)
+            groups[self._traits(path), *types][path] = operands
+        results: dict[KeyPath, Sequence[Array]] = {}
+        for (traits, *_), group in groups.items():
+            outputs = _stacked(functools.partial(function, traits), [*group.values()])
+            for path, output in zip(group, outputs, strict=True):
+                results[path] = [self.layouts[path].from_matrices(x, points[path]) for x in output]
         return results
 
-    def replace(self, function: Callable[..., Array], *columns: Sequence[Array]) -> list[Array]:
-        """The last column, with each constrained leaf replaced by the function's result."""
+    def replace(self, function: Callable[..., Array], *columns: Column) -> dict[KeyPath, Array]:
+        """`map` for a function with one result."""
         results = self.map(lambda *operands: [function(*operands)], *columns)
-        return [results[i][0] if i in results else leaf for i, leaf in enumerate(columns[-1])]
+        return {path: result for path, (result,) in results.items()}
+
+    def _traits(self, path: KeyPath) -> Traits:
+        layout, dtypes = (
+            self.layouts[path],
+            [jnp.result_type(x[path]) for x in (self._given, self._gradients)],
+        )
+        stored = max(float(jnp.finfo(dtype).eps) for dtype in dtypes if is_inexact(dtype))
+        return Traits(
+            layout.scale, max(stored, tolerance(max(layout.sides), working_dtype(dtypes[0])))
+        )
+
+
+def _stacked(function: Callable[..., Sequence[Array]], rows: list[list[Array]]) -> list[Any]:
+    if len(rows) == 1:
+        return [function(*rows[0])]
+    results = function(*map(jnp.stack, zip(*rows, strict=True)))
+    return [*zip(*map(jnp.unstack, results), strict=True)]

@@ -6,7 +6,7 @@ from jax import Array
 
 
 class MomentState(NamedTuple):
-    """The state of `sgd`, `adam`, `muon` and `landing`. It is a stored format.
+    """The state of `sgd`, `adam`, `adamw`, `muon` and `landing`. It is a stored format.
 
     Attributes:
         count: The number of steps taken, an int32 scalar.
@@ -14,6 +14,7 @@ class MomentState(NamedTuple):
             momentum. For a square matrix X, `adam` keeps the skew Ω of the tangent X·Ω.
         nu: The second moment: one real number per constrained matrix, and one per entry of other
             leaves. It stays zero for the matrices of `muon`, and is None for `sgd` and `landing`.
+            A Flax box around a constrained leaf stays, annotated for the batch axes alone.
 
     Examples:
         >>> state = oj.optim.adam(0.1).init(jnp.zeros((7, 5, 2)))
@@ -24,3 +25,20 @@ class MomentState(NamedTuple):
     count: Array  # type: ignore[assignment]
     mu: Any
     nu: Any
+
+
+class SplitState(NamedTuple):
+    """The state of an optimizer with `rest=`. It is a stored format.
+
+    Attributes:
+        constrained: The `MomentState`, with an `optax.MaskedNode` for each unconstrained leaf.
+        rest: The state of `rest`, which sees an `optax.MaskedNode` for each constrained leaf.
+
+    Examples:
+        >>> optimizer = oj.optim.adam(0.1, mask=[True, False], rest=optax.sgd(0.1))
+        >>> print(optimizer.init([jnp.eye(2), jnp.ones(2)]).constrained.nu[1])
+        MaskedNode()
+    """
+
+    constrained: MomentState
+    rest: Any

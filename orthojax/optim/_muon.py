@@ -5,23 +5,38 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
-from orthojax._core.dtypes import epsilon
+from orthojax._core import arguments
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.kernel import kernel
+from orthojax._core.scalars import scale
 from orthojax._core.scaling import normalized
-from orthojax._dense.products import matmul
+from orthojax._dense.cholesky import whitening
+from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import skew_part
+from orthojax._dense.products import inner, matmul
+from orthojax._factor.approximate import DEFAULT_LOWER, approximate_factor
+from orthojax._factor.polar import polar_factor
 from orthojax._factor.skew_sign import skew_sign
 from orthojax._frames.retraction import move
-from orthojax._frames.tangent import combine, generator, parts
+from orthojax._frames.tangent import combine, generator, parts, to_coordinates
 from orthojax.optim._adam import plain_adam
+from orthojax.optim._gradient import tangent_signal
 from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import optimizer
+from orthojax.optim._optimizer import Context, optimizer
 
 
 def muon(
-    learning_rate: optax.ScalarOrSchedule, *, momentum: float = 0.95, mask: Any = None
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    momentum: float = 0.95,
+    mask: Any = None,
+    rest: optax.GradientTransformation | None = None,
+    steps: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Steepest descent in the spectral norm, on the manifold.
 
@@ -34,6 +49,10 @@ def muon(
         learning_rate: A number or an Optax schedule.
         momentum: The decay of the momentum, which is carried along by projection.
         mask: Which leaves are constrained; see `orthojax.optim`.
+        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
+            a `SplitState`.
+        steps: With a number, `approximate_polar` gives the direction in that many steps, at a fixed
+            price. The new point is orthogonal either way.
 
     Examples:
         >>> optimizer, x = oj.optim.muon(0.75), jnp.array([[1.0], [0.0]])
@@ -42,29 +61,65 @@ def muon(
         [[0.8 0.6]]
     """
     check_range("optim.muon", 0, momentum=momentum)
+    if steps is not None:
+        hint = (
+            'Under inject_hyperparams, pass static_args="steps".'
+            if isinstance(steps, Array)
+            else ""
+        )
+        steps = arguments.count("optim.muon", "steps", steps, hint=hint)
 
-    def constrained(
-        x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array
-    ) -> Sequence[Array]:
-        return *_step(x, g, mu, *real_scalars(x, rate, momentum)), nu
+    def constrained(context: Context, x: Array, g: Array, mu: Array, nu: Array) -> Sequence[Array]:
+        numbers = real_scalars(x, context.rate, momentum)
+        return *_step(x, g, mu, *numbers, noise=context.traits.noise, steps=steps), nu
 
-    return optimizer("optim.muon", learning_rate, mask, 2, constrained, plain_adam())
-
-
-def _sign(a: Array) -> Array:
-    """Halfway to the rounding errors, singular values start to count as zero."""
-    return skew_sign(normalized(a)[0], epsilon(a) ** 0.5)
+    return optimizer(
+        "optim.muon",
+        learning_rate,
+        mask=mask,
+        moments=2,
+        constrained=constrained,
+        plain=plain_adam(),
+        rest=rest,
+    )
 
 
 @kernel(2, 2, 2, 0, 0, propagates_nan=True)
-def _step(x: Array, g: Array, mu: Array, rate: Array, decay: Array) -> tuple[Array, Array]:
-    a, normal = parts(x, g + decay[..., None, None] * mu)
-    mu = matmul(x, a)
+def _step(
+    x: Array, g: Array, mu: Array, rate: Array, decay: Array, *, noise: float, steps: int | None
+) -> tuple[Array, Array]:
+    signal = tangent_signal(x, g, noise)
+
+    def sign(a: Array) -> Array:
+        if steps is not None:
+            return skew_part(approximate_factor(a, steps, DEFAULT_LOWER, a.dtype))
+        # Halfway to the rounding errors, singular values start to count as zero.
+        return skew_sign(normalized(a)[0], jnp.sqrt(jnp.maximum(epsilon(a), signal.rounding / 8)))
+
+    old = decay[..., None, None] * mu
     if x.shape[-2] == x.shape[-1]:
-        direction = matmul(x, _sign(a))
+        a = signal.tangent + to_coordinates(x, old)
+        mu, direction = matmul(x, a), sign(a)
     else:
-        mu += normal
+        a, normal = parts(x, signal.tangent + old)
+        mu = matmul(x, a) + normal
         # skew(M·Xᴴ) takes X to X·A + N/2, and lives on the 2k columns of X and N.
-        basis, skew = generator(a, 0.5 * normal)
-        direction = combine(x, basis, _sign(skew))
+        basis, r = (_exact_basis if steps is None else _shifted_basis)(0.5 * normal)
+        direction = combine(x, basis, sign(generator(a, r)))
     return move(x, -rate[..., None, None] * direction, "polar") - x, mu
+
+
+def _exact_basis(normal: Array) -> tuple[Array, Array]:
+    """B and R with N = B·R. Where N lacks rank, R is only rounding for the other columns."""
+    basis = polar_factor(normal, method="newton_schulz")
+    return basis, inner(basis, normal)
+
+
+def _shifted_basis(normal: Array) -> tuple[Array, Array]:
+    """The same by one pass of Cholesky QR, whose shift leaves B short where N is near zero."""
+    normal, unit = normalized(normal)
+    gram = inner(normal, normal)
+    size = jnp.sqrt(squared_norm(lax.stop_gradient(gram)))
+    gram += scale(eye_like(gram), tolerance(normal.shape[-2], gram.dtype) * jnp.maximum(size, 1))
+    w = whitening(gram)
+    return matmul(normal, w), scale(inner(w, gram), jnp.where(size == 0, 0, 1 / unit))

@@ -1,60 +1,120 @@
 """An Optax transformation from two update rules: for constrained leaves, and for the others."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.tree_util import KeyPath
 
-from orthojax.optim._hyperparameters import check_range
-from orthojax.optim._leaves import Leaves
-from orthojax.optim._moments import MomentState
+from orthojax.optim._hyperparameters import check_range, value_at
+from orthojax.optim._inner import checked_optimizer, evaluated_at
+from orthojax.optim._layout import Layout
+from orthojax.optim._leaves import Column, Leaves, Traits, widened
+from orthojax.optim._moments import MomentState, SplitState
+from orthojax.optim._trees import annotated_for, arrays, pruned, with_leaves
 
-# (x, gradient, *moments, rate=, count=) -> (new x − x, *new moments)
-Rule = Callable[..., Sequence[Array]]
+
+class Context(NamedTuple):
+    """What a rule knows beside its arrays."""
+
+    rate: Any
+    steps: Array  # this one included
+    traits: Traits = Traits(scale=1.0, noise=0.0)
+    decay: Any = None  # the weight decay of an unconstrained leaf, if it has one
+
+
+# (context, x, gradient, *moments) -> (new x − x, *new moments)
+Rule: TypeAlias = Callable[..., Sequence[Array]]
 
 
 def optimizer(
     function: str,
     learning_rate: optax.ScalarOrSchedule,
+    *,
     mask: Any,
     moments: int,
     constrained: Rule,
     plain: Rule,
+    rest: optax.GradientTransformation | None = None,
+    decays: Callable[[Any, Array], Mapping[KeyPath, Any]] = lambda params, count: {},
 ) -> optax.GradientTransformationExtraArgs:
-    """Step the constrained leaves, as tall matrices, by one rule and the others by another."""
+    """Step the constrained leaves, as tall orthogonal matrices, by one rule.
+
+    The others go to `rest` if it is given, and else to the `plain` rule.
+    """
     if not callable(learning_rate):
         check_range(function, 0, learning_rate=learning_rate)
+    other = None if rest is None else checked_optimizer(function, "rest", rest)
 
-    def pack(leaves: Leaves, count: Array, columns: Sequence[Sequence[Array]]) -> MomentState:
-        mu, nu, *_ = (*map(leaves.unflatten, columns), None, None)
-        return MomentState(count, mu, nu)
+    def on_manifold(context: Context, traits: Traits, x: Array, *others: Array) -> Sequence[Array]:
+        if traits.scale == 1:
+            return constrained(context._replace(traits=traits), x, *others)
+        context = context._replace(rate=context.rate / traits.scale, traits=traits)
+        step, *new = constrained(context, x / traits.scale, *others)
+        return [traits.scale * step, *new]
 
-    def init_fn(params: Any) -> MomentState:
+    def advance(leaves: Leaves, updates: Any, state: MomentState) -> tuple[Column, MomentState]:
+        points, trees = widened(leaves.params), (state.mu, state.nu)[:moments]
+        gradients = {path: g.astype(points[path].dtype) for path, g in widened(updates).items()}
+        columns = [points, gradients, *map(widened, trees)]
+        context = Context(value_at(learning_rate, state.count), optax.safe_increment(state.count))
+        rows = leaves.map(functools.partial(on_manifold, context), *columns)
+        decay = decays(leaves.params, state.count)
+        for path in (path for path in gradients if path not in rows):
+            rows[path] = plain(context._replace(decay=decay.get(path)), *(c[path] for c in columns))
+        steps, *new = ({path: row[i] for path, row in rows.items()} for i in range(1 + moments))
+        mu, nu, *_ = (*map(with_leaves, trees, new), None, None)
+        return leaves.narrowed(steps), MomentState(jnp.asarray(context.steps), mu, nu)
+
+    def init_fn(params: Any) -> Any:
         leaves = Leaves(function, mask, params)
-        points = leaves.flatten(params)
-        mu, nu = [jnp.zeros_like(x) for x in points], [jnp.zeros_like(x.real) for x in points]
-        for i, layout in leaves.layouts.items():
-            nu[i] = layout.to_matrices(nu[i]).sum((-2, -1))
-        return pack(leaves, jnp.zeros((), jnp.int32), (mu, nu)[:moments])
+        if other is None:
+            return _zeros(leaves.params, leaves.layouts, moments)
+        own = _zeros(_part(leaves, leaves.params, True), leaves.layouts, moments)
+        return SplitState(own, other.init(_part(leaves, leaves.params, False)))
 
-    def update_fn(
-        updates: Any, state: Any, params: Any = None, **_: Any
-    ) -> tuple[Any, MomentState]:
-        leaves = Leaves(function, mask, params)
-        columns = [
-            leaves.flatten(tree) for tree in (params, updates, state.mu, state.nu)[: 2 + moments]
-        ]
-        columns[1] = [g.astype(x.dtype) for x, g in zip(*columns[:2], strict=True)]
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-        count = optax.safe_increment(state.count)
-        results = leaves.map(lambda *xs: constrained(*xs, rate=rate, count=count), *columns)
-        rows = [
-            results[i] if i in results else plain(*operands, rate=rate, count=count)
-            for i, operands in enumerate(zip(*columns, strict=True))
-        ]
-        steps, *new_moments = zip(*rows, strict=True)
-        return leaves.narrow(steps), pack(leaves, jnp.asarray(count), new_moments)
+    def update_fn(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        leaves = Leaves(function, mask, params, updates)
+        if other is None:
+            steps, state = advance(leaves, updates, state)
+            return with_leaves(updates, steps), state
+        steps, own = advance(leaves, _part(leaves, updates, True), state.constrained)
+        gradients, points = (_part(leaves, tree, False) for tree in (updates, leaves.params))
+        moves, theirs = other.update(
+            gradients, state.rest, points, **_for_rest(leaves, params, extra)
+        )
+        return with_leaves(updates, {**arrays(moves), **steps}), SplitState(own, theirs)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _zeros(params: Any, layouts: Mapping[KeyPath, Layout], moments: int) -> MomentState:
+    """A first state, with as many moments as asked for."""
+    points, mu, nu = widened(params), None, None
+    if moments > 0:
+        mu = with_leaves(params, {path: jnp.zeros_like(x) for path, x in points.items()})
+    if moments > 1:
+        squares = {path: jnp.zeros_like(x).real for path, x in points.items()}
+        squares |= {path: squares[path].sum(x.matrix_axes) for path, x in layouts.items()}
+        nu = annotated_for(
+            with_leaves(params, squares), {p: x.batch_axes for p, x in layouts.items()}
+        )
+    return MomentState(jnp.zeros((), jnp.int32), mu, nu)
+
+
+def _part(leaves: Leaves, tree: Any, constrained: bool) -> Any:
+    """The constrained leaves of a tree, or the others, with Optax's holes in between."""
+    kept = {path for path in arrays(tree) if (path in leaves.layouts) == constrained}
+    return pruned(tree, kept, optax.MaskedNode())
+
+
+def _for_rest(leaves: Leaves, params: Any, extra: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments, with those of a line search restricted to the unconstrained leaves."""
+    if extra.get("grad") is not None:
+        extra["grad"] = _part(leaves, extra["grad"], False)
+    if (value_fn := extra.get("value_fn")) is not None:
+        extra["value_fn"] = evaluated_at(lambda trial: with_leaves(params, arrays(trial)), value_fn)
+    return extra

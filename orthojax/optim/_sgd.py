@@ -12,9 +12,9 @@ from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import scale
 from orthojax._frames.retraction import METHODS, move
-from orthojax._frames.tangent import project
+from orthojax._frames.tangent import from_coordinates, to_coordinates
 from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import Rule, optimizer
+from orthojax.optim._optimizer import Context, Rule, optimizer
 
 
 def sgd(
@@ -23,6 +23,7 @@ def sgd(
     momentum: float | None = None,
     nesterov: bool = False,
     mask: Any = None,
+    rest: optax.GradientTransformation | None = None,
     retraction: str = "polar",
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian SGD. Momentum is carried to each new point by projection on its tangent space.
@@ -34,6 +35,8 @@ def sgd(
         momentum: The decay of the momentum, or None for none.
         nesterov: Look ahead along the momentum.
         mask: Which leaves are constrained; see `orthojax.optim`.
+        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
+            a `SplitState`.
         retraction: A method of `stiefel.retract`.
 
     Examples:
@@ -46,13 +49,21 @@ def sgd(
     nesterov = arguments.flag("optim.sgd", "nesterov", nesterov)
     plain = plain_sgd("optim.sgd", momentum, nesterov)
 
-    def constrained(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
+    def constrained(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
         if not mu:
-            return [_plain_step(x, g, *real_scalars(x, rate), retraction=retraction)]
-        numbers = real_scalars(x, rate, momentum)
+            return [_plain_step(x, g, *real_scalars(x, context.rate), retraction=retraction)]
+        numbers = real_scalars(x, context.rate, momentum)
         return _momentum_step(x, g, *mu, *numbers, nesterov=nesterov, retraction=retraction)
 
-    return optimizer("optim.sgd", learning_rate, mask, momentum is not None, constrained, plain)
+    return optimizer(
+        "optim.sgd",
+        learning_rate,
+        mask=mask,
+        moments=momentum is not None,
+        constrained=constrained,
+        plain=plain,
+        rest=rest,
+    )
 
 
 def plain_sgd(function: str, momentum: float | None, nesterov: bool = False) -> Rule:
@@ -60,19 +71,19 @@ def plain_sgd(function: str, momentum: float | None, nesterov: bool = False) -> 
     if momentum is not None:
         check_range(function, 0, momentum=momentum)
 
-    def rule(x: Array, g: Array, *mu: Array, rate: Any, count: Array) -> Sequence[Array]:
+    def rule(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
         if mu:
             decay: Any = real_scalars(x, momentum)[0].astype(x.dtype)
             direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(*mu))
             g, mu = direction, (state.trace,)
-        return [-scale(g, *real_scalars(x, rate)), *mu]
+        return [-scale(g, *real_scalars(x, context.rate)), *mu]
 
     return rule
 
 
 @kernel(2, 2, 0, propagates_nan=True)
 def _plain_step(x: Array, g: Array, rate: Array, *, retraction: str) -> Array:
-    return move(x, -rate[..., None, None] * project(x, g), retraction) - x
+    return move(x, -rate[..., None, None] * to_coordinates(x, g), retraction) - x
 
 
 @kernel(2, 2, 2, 0, 0, propagates_nan=True)
@@ -80,6 +91,6 @@ def _momentum_step(
     x: Array, g: Array, mu: Array, rate: Array, decay: Array, *, nesterov: bool, retraction: str
 ) -> tuple[Array, Array]:
     rate, decay = rate[..., None, None], decay[..., None, None]
-    mu = project(x, g + decay * mu)
-    direction = project(x, g) + decay * mu if nesterov else mu
-    return move(x, -rate * direction, retraction) - x, mu
+    mu = to_coordinates(x, g + decay * mu)
+    direction = to_coordinates(x, g) + decay * mu if nesterov else mu
+    return move(x, -rate * direction, retraction) - x, from_coordinates(x, mu)

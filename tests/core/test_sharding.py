@@ -1,5 +1,6 @@
 """Gradients and optimizer steps over several devices and processes."""
 
+import itertools
 import json
 import math
 import re
@@ -13,9 +14,11 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
+from orthojax.optim import Axes
 from tests.support.compare import EPS, assert_close, assert_trees_close
 from tests.support.matrices import gaussian, orthogonal
 from tests.support.programs import ROOT, assert_only_scalars_travel, mesh_of, quick_jit, run_python
+from tests.support.training import OPTIMIZERS
 from tests.support.two_processes import sample_and_train
 
 pytestmark = pytest.mark.slow
@@ -86,3 +89,36 @@ def test_two_processes_match_one():
     assert abs(expected[1] - expected[0]).max() > 0.1
     for output in outputs:
         assert_close(json.loads(output.splitlines()[-1]), expected, 64 * EPS)
+
+
+def assert_split_alike(name, mask, params, specs, kind, rng):
+    optimizer = OPTIMIZERS[name](0.1, mask=mask)
+
+    def step(params, gradient, state):
+        updates, state = optimizer.update(gradient, state, params)
+        return updates, state, oj.optim.project(params, mask=mask)
+
+    gradient = [np.float32(gaussian(rng, x.shape)) for x in params]
+    expected = quick_jit(step)(params, gradient, optimizer.init(params))
+    shardings = [NamedSharding(mesh_of(kind), spec) for spec in specs]
+    params, gradient = (jax.device_put(tree, shardings) for tree in (params, gradient))
+    found = quick_jit(step)(params, gradient, optimizer.init(params))
+    assert_trees_close(found, expected, 1e-4)
+    whole = [x for x in jax.tree.leaves(found) if x.shape == params[0].shape]
+    assert len(whole) == 3 * len(params)
+    for x, sharding in zip(whole, itertools.cycle(shardings)):
+        assert x.sharding.is_equivalent_to(sharding, x.ndim)
+
+
+@pytest.mark.parametrize("name", ["sgd", "adam", "muon", "landing", "constrain"])
+def test_a_kernel_may_be_split_along_an_axis_of_its_rows(name, rng, default_promotion):
+    kernel = np.float32(orthogonal(rng, (36, 8))).reshape(3, 3, 4, 8)
+    specs = [jax.P(None, None, "batch")]
+    assert_split_alike(name, Axes((0, 1, 2), (3,)), [kernel], specs, AxisType.Explicit, rng)
+
+
+@pytest.mark.parametrize("name", ["adam", "muon"])
+@pytest.mark.parametrize("other", [jax.P(None, "batch"), jax.P("batch")], ids=["columns", "rows"])
+def test_stacked_leaves_keep_their_automatic_split(name, other, rng, default_promotion):
+    params = [*np.float32(orthogonal(rng, (2, 16, 16)))]
+    assert_split_alike(name, True, params, [jax.P(None, "batch"), other], AxisType.Auto, rng)

@@ -140,4 +140,5 @@ def test_least_squares(n, k, rng):
         condition_number(a),
         rng,
     )
-    check(oj.pinv, np.linalg.pinv, a, condition_number(a), rng)
+    # The derivative goes with the square of the inverse, and so has twice its relative error.
+    check(oj.pinv, np.linalg.pinv, a, 2 * condition_number(a), rng)

@@ -37,6 +37,7 @@ def rotations(rng, n):
 )
 def test_the_maps(name, n, rng):
     function, a = getattr(oj, name), np.triu(gallery(rng, n, n), 1)
+    a = a[a.any((1, 2))]
     a = (a - a.mT) / np.linalg.norm(a - a.mT, 2, axis=(1, 2), keepdims=True)
     for length in LENGTHS:
         for q in check(

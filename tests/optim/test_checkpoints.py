@@ -1,16 +1,21 @@
 """Stored optimizer states."""
 
+import collections
 import json
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
+from flax import linen as nn
+from flax import nnx
 
 import orthojax as oj
 from tests.support.compare import EPS, assert_close, assert_trees_close
+from tests.support.models import built, run
 from tests.support.programs import ROOT
 from tests.support.references import svd_polar
 from tests.support.training import MASK, OPTIMIZERS, SCHEDULE, START, every_optimizer, loss
@@ -49,7 +54,10 @@ def test_the_stored_moment_of_a_square_matrix_is_in_its_own_frame():
 @every_optimizer
 def test_stored_states_of_format_1_still_resume(name):
     # Each entry holds the leaves after two steps, by path, and the parameters after a third.
-    stored = json.loads((ROOT / "tests/data/optimizer_states_1.json").read_text())[name]
+    files = ("optimizer_states_1.json", "more_optimizer_states_1.json")
+    stored = collections.ChainMap(
+        *(json.loads((ROOT / "tests/data" / f).read_text()) for f in files)
+    )[name]
     optimizer = OPTIMIZERS[name](0.1, mask=MASK)
 
     def load(path, fresh):
@@ -65,3 +73,54 @@ def test_stored_states_of_format_1_still_resume(name):
 
 def test_pickles_find_the_state_where_they_left_it():
     assert b"orthojax.optim._moments" in pickle.dumps(oj.optim.MomentState(0, None, None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["linen-auto", "nnx-explicit"])
+@pytest.mark.parametrize("name", ["adamw", "adam with rest"])
+def test_a_checkpoint_restores_onto_another_mesh(model, name, tmp_path):
+    def gradient_of(params):
+        return jax.tree.map(jnp.cos, params)
+
+    def start(found):
+        optimizer = OPTIMIZERS[name](0.05, mask=oj.optim.select(found.select))
+        fresh = found.params, optimizer.init(found.params)
+        if model == "linen-auto":
+            fresh = jax.device_put(fresh, nn.get_sharding(fresh, jax.sharding.get_mesh()))
+        return optimizer, fresh
+
+    with built(model, 4) as found, ocp.StandardCheckpointer() as checkpointer:
+        optimizer, fresh = start(found)
+        halfway = run(optimizer, *fresh, gradient_of, 2)
+        checkpointer.save(tmp_path / "run", halfway)
+        expected = run(optimizer, *halfway, gradient_of, 1)
+    with built(model, 2) as found, ocp.StandardCheckpointer() as checkpointer:
+        optimizer, fresh = start(found)
+        resumed = run(optimizer, *checkpointer.restore(tmp_path / "run", fresh), gradient_of, 1)
+    assert_trees_close(jax.tree.leaves(resumed), jax.tree.leaves(expected), 1e-5)
+    assert {len(x.sharding.device_set) for x in jax.tree.leaves(resumed)} == {2}
+
+
+@pytest.mark.parametrize("box", ["linen", "nnx"])
+def test_the_first_release_stored_boxed_states_under_the_same_paths(box):
+    stored = json.loads((ROOT / "tests/data/optimizer_states_1.json").read_text())["adam"]
+    names = (None, "model")
+    wrap = {
+        "linen": lambda x: nn.Partitioned(x, names),
+        "nnx": lambda x: nnx.Param(x, out_sharding=names, eager_sharding=False),
+    }[box]
+    optimizer, boxed = oj.optim.adam(0.1, mask=MASK), START | {"w": wrap(START["w"])}
+
+    def load(path, fresh):
+        key = jax.tree_util.keystr(path)
+        assert key.endswith(".value") == ("'w'" in key)
+        return np.array(
+            stored["leaves"].pop(key.removesuffix(".value"))["value"], fresh.dtype
+        ).reshape(fresh.shape)
+
+    params, state = jax.tree.map_with_path(load, (boxed, optimizer.init(boxed)))
+    assert not stored["leaves"]
+    plain = jax.tree.unflatten(jax.tree.structure(START), jax.tree.leaves(params))
+    gradient = jax.tree.unflatten(jax.tree.structure(boxed), jax.tree.leaves(jax.grad(loss)(plain)))
+    moved = optax.apply_updates(params, jax.jit(optimizer.update)(gradient, state, params)[0])
+    assert_trees_close(jax.tree.leaves(moved), [np.array(stored["next"][k]) for k in "bw"], 1e-5)

@@ -11,6 +11,7 @@ from sklearn.datasets import load_wine
 
 import orthojax as oj
 from tests.support.compare import EPS, H, assert_close, assert_orthogonal, assert_trees_close, wide
+from tests.support.marks import slow
 from tests.support.matrices import gaussian, orthogonal
 from tests.support.programs import assert_fit_for_accelerators
 from tests.support.references import RETRACTIONS, svd_polar, tangent
@@ -136,7 +137,7 @@ def test_bad_and_zero_gradients_in_half_precision(name, rng):
 def test_a_step_lowers_for_accelerators_and_stays_thin(name):
     x = jax.ShapeDtypeStruct((30000, 50), "float32")
     traced = stepper(OPTIMIZERS[name](0.01)).trace(x, x)
-    assert_fit_for_accelerators(traced)
+    assert_fit_for_accelerators(traced, rough=None if name == "muon in steps" else False)
     assert "30000x30000" not in traced.lower().as_text()
 
 
@@ -151,3 +152,25 @@ def test_missing_params_are_named(name, rng):
 def test_bad_hyperparameters_are_named(bad):
     with pytest.raises(ValueError, match=f"`{next(iter(bad))}`"):
         oj.optim.adam(0.1, **bad)
+
+
+@pytest.mark.parametrize("shape", [(5, 5), *slow(((5, 3),), ((9, 3),))])
+def test_muon_in_steps_takes_its_direction_from_approximate_polar(shape, rng):
+    x, g = np.float32(orthogonal(rng, shape)), np.float32(gaussian(rng, shape))
+    with jax.default_matmul_precision("highest"):
+        direction = wide(oj.approximate_polar(g @ x.T - x @ g.T, steps=6)) @ x
+        y = stepper(oj.optim.muon(0.5, steps=6))(x, g)[0]
+    assert_orthogonal(y)
+    assert_close(y, svd_polar(x - 0.5 * direction), 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (256, 16)])
+def test_muon_in_steps_has_only_the_loops_of_its_retraction(shape):
+    def control_flow(function):
+        x = jax.ShapeDtypeStruct(shape, "float32")
+        text = function.trace(x, x).lower(lowering_platforms=("cuda",)).as_text()
+        return text.count("stablehlo.while")
+
+    assert control_flow(stepper(oj.optim.muon(0.1, steps=5))) == control_flow(
+        jax.jit(oj.stiefel.retract)
+    )

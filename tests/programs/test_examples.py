@@ -88,3 +88,10 @@ def test_shapes_are_aligned(run):
     row = run("align_shapes", sets=500, steps=1000)
     assert row("procrustes")[0] == pytest.approx(row("scipy")[0], abs=0.002)
     assert row("nearest_orthogonal")[0] < 2 * row("procrustes")[0]
+
+
+def test_the_transformer_learns_on_a_mesh(run, monkeypatch):
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    row = run("train_transformer", steps=40, width=16, depth=1)
+    (_, plain_loss, plain_error), (_, loss, error) = row("optax.adamw"), row("oj.optim.adamw")
+    assert max(loss, plain_loss) < 3.6 and error < bound(16, "float32") and plain_error > 0.01

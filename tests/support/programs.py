@@ -40,11 +40,12 @@ def mesh_of(axis_type):
 
 
 def assert_fit_for_accelerators(traced, factorizes=False, rough=False):
-    """Lower for GPUs and TPUs. This starts no runtime."""
+    """Lower for GPUs and TPUs. This starts no runtime. `rough=None` means some products."""
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all(("HIGHEST, HIGHEST" in line) != rough for line in products)
+        full = {"HIGHEST, HIGHEST" in line for line in products}
+        assert full == {True, False} if rough is None else full <= {not rough}
         assert "optimization_barrier" not in text
         calls = " ".join(re.findall(r"custom_call @(\w+)", text)).lower()
         assert not re.search("callback|lapack", calls)

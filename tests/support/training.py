@@ -1,5 +1,7 @@
 """The table of optimizers, and loops that train with them."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,16 @@ import pytest
 import orthojax as oj
 
 OPTIMIZERS = {
-    "sgd": lambda rate, **mask: oj.optim.sgd(rate, momentum=0.8, nesterov=True, **mask),
+    "sgd": functools.partial(oj.optim.sgd, momentum=0.8, nesterov=True),
     "adam": oj.optim.adam,
-    "muon": lambda rate, **mask: oj.optim.muon(rate, momentum=0.5, **mask),
-    "landing": lambda rate, **mask: oj.optim.landing(rate, momentum=0.5, **mask),
-    "constrain": lambda rate, **mask: oj.optim.constrain(optax.sgd(rate, 0.8), **mask),
+    "adamw": functools.partial(oj.optim.adamw, weight_decay=0.01),
+    "adam with rest": lambda rate, mask=None: oj.optim.adam(
+        rate, mask=mask, rest=optax.sgd(rate, 0.5)
+    ),
+    "muon": functools.partial(oj.optim.muon, momentum=0.5),
+    "muon in steps": functools.partial(oj.optim.muon, momentum=0.5, steps=5),
+    "landing": functools.partial(oj.optim.landing, momentum=0.5),
+    "constrain": lambda rate, mask=None: oj.optim.constrain(optax.sgd(rate, 0.8), mask=mask),
 }
 
 
@@ -62,3 +69,7 @@ def matrices(params):
 
 def loss(params):
     return jnp.sum((params["w"] - TARGET) ** 2) + jnp.sum((params["b"] - 1) ** 2)
+
+
+def first_update(optimizer, x, gradient):
+    return optimizer.update(gradient, optimizer.init(x), x)[0]

@@ -1,0 +1,75 @@
+"""Looking at parameters under a mask."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._core.arguments import is_inexact
+from orthojax._group import measure
+from orthojax.optim._layout import Layout
+from orthojax.optim._leaves import Leaves, widened
+from orthojax.optim._mask import read_mask
+from orthojax.optim._trees import arrays, names, pruned
+
+
+def orthogonality_error(params: Any, /, *, mask: Any = None) -> Float[Array, ""]:
+    """The largest `orthogonality_error` over the constrained leaves, with `scale` divided out.
+
+    It is one number in at least float32, to log from a jitted step.
+
+    Examples:
+        >>> params = {"w": 2 * jnp.eye(2), "b": jnp.ones(2)}
+        >>> print(oj.optim.orthogonality_error(params, mask=oj.optim.select("w")))
+        3.0
+    """
+    leaves = Leaves("optim.orthogonality_error", mask, params)
+    points = widened(leaves.params)
+    errors = [_error(layout, points[path]) for path, layout in leaves.layouts.items()]
+    with jax.numpy_dtype_promotion("standard"):
+        return functools.reduce(jnp.maximum, errors, jnp.zeros((), jnp.float32))
+
+
+def describe(params: Any, /, *, mask: Any = None) -> str:
+    """A table of each leaf's path for `select`, its shape, and the matrices that it is read as.
+
+    Without a mask, every floating leaf with two axes or more is shown as `True` would read it.
+    It also takes the shapes that `jax.eval_shape` gives, and then shows no errors.
+
+    Examples:
+        >>> params = {"dense": {"kernel": jnp.eye(4, 2), "bias": jnp.ones(2)}}
+        >>> print(oj.optim.describe(params, mask=oj.optim.select("*/kernel")))
+        Leaf          Shape   Matrices  Error
+        dense/bias    (2,)    -         -
+        dense/kernel  (4, 2)  1 of 4×2  0.0e+00
+    """
+    params = pruned(params, arrays(params))
+    points, paths = widened(params), names(params)
+    if mask is None:
+        mask = jax.tree.map(lambda x: np.ndim(x) >= 2 and is_inexact(jnp.result_type(x)), params)
+        mask = any(jax.tree.leaves(mask)) and mask
+    layouts = {} if mask is False else read_mask("optim.describe", mask, params)
+    rows = [["Leaf", "Shape", "Matrices", "Error"]]
+    for path, x in points.items():
+        matrices = error = "-"
+        if layout := layouts.get(path):
+            matrices = "{} of {}×{}".format(math.prod(layout.batch), *layout.sides)
+            matrices += f", times {layout.scale:g}" * (layout.scale != 1)
+            if not isinstance(x, jax.ShapeDtypeStruct | jax.core.Tracer):
+                error = f"{_error(layout, x):.1e}"
+        rows.append([paths[path], str(x.shape), matrices, error])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _error(layout: Layout, leaf: Array) -> Array:
+    errors = measure.orthogonality_error(layout.to_matrices(leaf) / layout.scale)
+    # A maximum over an axis may drop a NaN.
+    return jnp.max(errors, initial=0) + jnp.sum(jnp.where(jnp.isnan(errors), errors, 0))
