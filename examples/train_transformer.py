@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from pydoc_data.topics import topics
+from typing import Any
 
 import _common
 import jax
@@ -90,7 +91,7 @@ def step(model: Transformer, optimizer: nnx.Optimizer, windows: Array) -> None:
 
 
 @nnx.jit
-def evaluate(model: Transformer, windows: Array) -> tuple[Array, Array]:
+def evaluate(model: Transformer, windows: Any) -> tuple[Array, Array]:
     """The loss, and how far the attention kernels are from orthogonal."""
     return model.loss(windows), oj.optim.orthogonality_error(nnx.state(model, nnx.Param), mask=MASK)
 

@@ -51,8 +51,8 @@ SVD_BY_POLAR = 16
 # and so get a polish. Beyond, the bound grows faster than their error.
 POLISHED_VECTORS = 64
 
-# From this size a CPU's LU and eigenvalue routines do more for an ill-conditioned polar factor, and
-# for its derivative, than as many products. Accelerators stay with products.
+# From this size a CPU's SVD gives an ill-conditioned polar factor and its derivative sooner than
+# products do. Accelerators stay with products.
 POLAR_BY_LAPACK = 192
 
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.

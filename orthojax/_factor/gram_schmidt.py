@@ -40,7 +40,7 @@ def gram_schmidt(m: Array) -> Array:
     x = normalized(m)[0]
     x = iterate(lambda state: state[1], one_pass, (x, squared_norm(x) > 0), _PASSES)[0]
     # Columns that depend exactly on earlier ones are still zero; the polar factor fills them in.
-    return polar_factor(x, method="newton_schulz")
+    return polar_factor(x, method="near")
 
 
 def q_derivative(q: Array, m: Array, dm: Array) -> Array:

@@ -40,8 +40,9 @@ def measure_gram(x: Array, gram: Array | None = None) -> Measured:
     """Measure a nonzero x with entries of order 1."""
     gram = inner(x, x) if gram is None else gram
     mean = mean_eigenvalue(gram)
-    deviation, worst = total_and_largest(total(abs2(gram - scale(eye_like(gram), mean)), (-2,)))
-    # A last plain step leaves 3E²/4 of a relative error E, and this bounds every column of E².
+    rows = total(abs2(gram - scale(eye_like(gram), mean)), (-1,))
+    deviation, worst = total_and_largest(rows.mT)
+    # A last plain step leaves 3E²/4 of a relative error E, and this bounds every row of E².
     unfinished = (deviation / mean**2) * (worst / mean**2) > (8 * epsilon(x)) ** 2
     return Measured(x, gram, mean, deviation, unfinished)
 

@@ -6,16 +6,17 @@ loop runs in rounds, and guesses again for whatever a round left behind.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import choose
-from orthojax._core.loops import iterate
+from orthojax._core.loops import any_in_batch, iterate
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import scale
+from orthojax._core.scaling import magnitude, power_of_two
+from orthojax._dense.identity import eye_like
 from orthojax._dense.noise import hashed_noise
 from orthojax._dense.parts import diagonal
 from orthojax._factor.interval import (
@@ -31,6 +32,8 @@ from orthojax._factor.sweep import sweep
 _ROUNDS = 16
 # By the end of the round with this number, a singular value of 1e-9 has arrived.
 _PATIENCE = 3
+# Within this factor of 1, the mean squared singular value leaves room for its square in float32.
+_SAFE_MEAN = 2.0**20
 
 
 def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
@@ -41,17 +44,41 @@ def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
     return converge(measure_gram(x), step)
 
 
+def restore(m: Array) -> Array:
+    """`orthonormalize` for any tall m that is probably near orthogonal, and so needs no scaling."""
+
+    def is_extreme(now: Measured) -> Array:
+        return ~((now.mean > 1 / _SAFE_MEAN) & (now.mean < _SAFE_MEAN))
+
+    def rescale(now: Measured) -> Measured:
+        extreme = any_in_batch(is_extreme(now))
+        return lax.cond(extreme, lambda: measure_gram(of_order_one(now.x)), lambda: now)
+
+    now = measure_gram(m)
+    return converge(now._replace(unfinished=now.unfinished | is_extreme(now)), prepare=rescale)
+
+
+def of_order_one(m: Array) -> Array:
+    """m scaled exactly, or the identity for zero, as `orthonormalize` needs it."""
+    size = magnitude(m)
+    return jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
+
+
 def converge(
-    now: Measured, step: Step = newton_schulz, begin: Callable[..., Any] = lambda *state: state
+    now: Measured,
+    step: Step = newton_schulz,
+    *,
+    prepare: Callable[[Measured], Measured] = lambda now: now,
 ) -> Array:
-    """`orthonormalize` from a measured start. `begin` may narrow each round's interval first."""
+    """`orthonormalize` from a measured start. Each round may first `prepare` its matrices."""
     closed = 1 - math.sqrt(epsilon(now.x))
 
     def one_round(count: Array, now: Measured) -> Measured:
+        now = prepare(now)
         low, high = choose(count == 0, first_interval(now), later_interval(now))
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
-        start = begin(now.x, now.gram, jnp.minimum(low, closed**2 * high), high)
-        x, gram = sweep(*start, target=closed, step=step)
+        low = jnp.minimum(low, closed**2 * high)
+        x, gram = sweep(now.x, now.gram, low, high, target=closed, step=step)
         now = measure_gram(x, gram)
         # No step lifts an exact zero, so it gets one more rounding error. A small singular value
         # has some rounds to arrive without, but a column of zeros need not wait.

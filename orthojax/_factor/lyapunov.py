@@ -27,20 +27,23 @@ from orthojax._dense.inverse import definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, skew_part
 from orthojax._dense.products import inner, matmul, sandwich
+from orthojax._factor.large import Spectrum
 
 # Below this ‖H/mean − I‖_F the series takes fewer products than an inverse and its doublings.
 _NEAR = 0.25
 
 
-def solve_lyapunov(h: Array, c: Array, noise: Array, *, definite: bool) -> Array:
+def solve_lyapunov(
+    h: Array, c: Array, noise: Array, *, definite: bool, spectrum: Spectrum | None = None
+) -> Array:
     """The skew Ω for the skew part of c, differentiable in both. Entries of h are of order 1.
 
     `noise` is the row of the errors of h's columns. Unless `definite`, h may have one negative
-    eigenvalue, the smallest in size.
+    eigenvalue, the smallest in size. A known `spectrum` of h spares a CPU the iteration.
     """
 
     def solve(c: Array) -> Array:
-        return _solve(h, c, noise, definite)
+        return _solve(h, c, noise, spectrum, definite)
 
     return lax.custom_linear_solve(
         lambda omega: 2 * skew_part(matmul(h, skew_part(omega))),
@@ -51,37 +54,42 @@ def solve_lyapunov(h: Array, c: Array, noise: Array, *, definite: bool) -> Array
 
 
 # A derivative rule asks for this program six times, and `jit` traces it once.
-@functools.partial(jax.jit, static_argnums=3)
-def _solve(h: Array, c: Array, noise: Array, definite: bool) -> Array:
+@functools.partial(jax.jit, static_argnums=4)
+def _solve(h: Array, c: Array, noise: Array, spectrum: Spectrum | None, definite: bool) -> Array:
     if thresholds.has_closed_form(h.shape, h.dtype):
         return join(closed.solve_lyapunov(split(h), split(c), split(noise)[0]))
     noise = largest(noise, (-1,))
     if not definite:
-        return _by_eigenvectors(h, skew_part(c), noise)
+        return _in_eigenbasis(*diagonalize(h), skew_part(c), noise)
     unit = 1 / mean_eigenvalue(h)
-    error, c = scale(h, unit) - eye_like(h), scale(skew_part(c), unit)
+    error, c, noise = scale(h, unit) - eye_like(h), scale(skew_part(c), unit), noise * unit
     spread = jnp.sqrt(squared_norm(error))
+
+    def by_doubling() -> Array:
+        return _smith(error, c, noise, spread)
+
+    def by_eigenvectors() -> Array:
+        if spectrum is None:
+            return _in_eigenbasis(*diagonalize(error + eye_like(c)), c, noise)
+        values, vectors = lax.cond(
+            any_in_batch(~spectrum.known),
+            lambda: diagonalize(error + eye_like(c)),
+            lambda: (spectrum.values * unit, spectrum.vectors),
+        )
+        return _in_eigenbasis(values, vectors, c, noise)
+
+    on_cpu = by_eigenvectors if c.shape[-1] >= thresholds.POLAR_BY_LAPACK else by_doubling
     return lax.cond(
         any_in_batch(spread > _NEAR),
-        lambda: _far(error, c, noise * unit, spread),
+        lambda: by_platform(cpu=on_cpu, accelerator=by_doubling),
         lambda: _series(error, c, spread),
     )
 
 
-def _by_eigenvectors(h: Array, c: Array, noise: Array) -> Array:
-    values, vectors = diagonalize(h)
-    sums, noise = values + values.mT, noise + 4 * epsilon(h) * values[..., -1:]
+def _in_eigenbasis(values: Array, vectors: Array, c: Array, noise: Array) -> Array:
+    sums, noise = values + values.mT, noise + 4 * epsilon(c) * largest(jnp.abs(values))
     omega = scale(skew_part(inner(vectors, matmul(c, vectors))), reciprocal(sums, sums > 2 * noise))
     return matmul(matmul(vectors, omega), adjoint(vectors))
-
-
-def _far(error: Array, c: Array, noise: Array, spread: Array) -> Array:
-    if c.shape[-1] < thresholds.POLAR_BY_LAPACK:
-        return _smith(error, c, noise, spread)
-    return by_platform(
-        cpu=lambda: _by_eigenvectors(error + eye_like(c), c, noise),
-        accelerator=lambda: _smith(error, c, noise, spread),
-    )
 
 
 def _series(error: Array, c: Array, spread: Array) -> Array:

@@ -4,18 +4,13 @@ An inverse can be far off, even of a well-conditioned matrix, and the iteration 
 on an orthogonal matrix. What fails the check starts again with products alone.
 """
 
-import functools
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core import thresholds
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import choose
-from orthojax._core.loops import any_in_batch, iterate
+from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite
-from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import scale
 from orthojax._dense.identity import eye_like
@@ -24,40 +19,15 @@ from orthojax._dense.parts import adjoint, hermitian_part
 from orthojax._dense.pivoted import eliminate
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.semidefinite import is_definite
-from orthojax._factor.interval import first_interval, measure_gram, singular_bounds
-from orthojax._factor.iteration import converge, orthonormalize
+from orthojax._factor.interval import measure_gram, singular_bounds
+from orthojax._factor.iteration import orthonormalize
 from orthojax._factor.steps import newton_schulz
-
-# Each step takes the root of the interval's width, so this many serve any dtype.
-_LIFTS = 16
 
 
 def orthonormalize_by_newton(x: Array) -> Array:
     """`orthonormalize` by scaled Newton steps."""
     q = orthonormalize(x, _newton)
     return lax.cond(any_in_batch(_is_wrong(q, x)), lambda: orthonormalize(x), lambda: q)
-
-
-def orthonormalize_with_inverses(x: Array) -> Array:
-    """`orthonormalize`, where a CPU starts large ill-conditioned squares with Newton steps."""
-    if not x.shape[-2] == x.shape[-1] >= thresholds.POLAR_BY_LAPACK:
-        return orthonormalize(x)
-    return by_platform(x, cpu=_lift_and_check, accelerator=orthonormalize)
-
-
-def _lift_and_check(x: Array) -> Array:
-    start = measure_gram(x)
-    low, high = first_interval(start)
-    wide = any_in_batch(low < 0.01 * high)
-
-    def attempt(count: Array, _: Any) -> tuple[Array, Array]:
-        lifts = wide & (count == 0)
-        q = converge(
-            start, begin=functools.partial(lax.cond, lifts, _lift_by_inverses, lambda *s: s)
-        )
-        return q, lax.cond(lifts, lambda: _is_wrong(q, x), lambda: jnp.zeros_like(start.unfinished))
-
-    return iterate(lambda state: state[1], attempt, (x, jnp.ones_like(start.unfinished)), 2)[0]
 
 
 def _is_wrong(q: Array, x: Array) -> Array:
@@ -86,25 +56,3 @@ def _newton(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, Arra
     result = scale(unit, gamma / 2) + scale(jnp.where(trusted, dual, 0), 0.5 / gamma)
     own = (result, jnp.ones_like(low), singular_bounds(measure_gram(result))[1])
     return choose(trusted, own, newton_schulz(x, gram, low, high))
-
-
-def _lift_by_inverses(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array, ...]:
-    """Narrow a wide interval by Newton steps, each of which takes the root of its width.
-
-    The scaling is that of Byers and Xu. A matrix that is too near singular stays as it is.
-    """
-
-    def advance(count: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, low, high, _ = state
-        inverted = eliminate(scale(x, 1 / high)).inverse
-        size = jnp.sqrt(squared_norm(inverted))
-        width = jnp.where(count == 0, size, jnp.minimum(size, high / low))
-        trusted = size < 1 / epsilon(x)
-        root = jnp.sqrt(jnp.where(trusted, width, 1))
-        lifted = scale(x, 0.5 * root / high) + scale(adjoint(inverted), 0.5 / root)
-        new = (lifted, jnp.ones_like(low), (root + 1 / root) / 2)
-        return *choose(trusted, new, (x, low, high)), trusted & (new[2] > 2)
-
-    start: tuple[Array, ...] = (x, low, high, high > 0)
-    x, low, high, _ = iterate(lambda state: state[3], advance, start, _LIFTS)
-    return x, inner(x, x), low, high

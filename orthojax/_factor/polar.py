@@ -21,25 +21,25 @@ from orthojax._core.linear import linear_map
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import scale
-from orthojax._core.scaling import magnitude, normalized, power_of_two
-from orthojax._dense import lapack
+from orthojax._core.scaling import magnitude, power_of_two
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import column_norms, mean_eigenvalue
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import adjoint, as_tall, hermitian_part, skew_part
 from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.rounding import rounding_level
 from orthojax._dense.semidefinite import semidefinite_inverse
-from orthojax._factor.iteration import orthonormalize
+from orthojax._factor.iteration import of_order_one, orthonormalize, restore
+from orthojax._factor.large import Spectrum, by_svd, large_factor
 from orthojax._factor.lyapunov import solve_lyapunov
-from orthojax._factor.newton import orthonormalize_by_newton, orthonormalize_with_inverses
+from orthojax._factor.newton import orthonormalize_by_newton
 from orthojax._factor.steps import babylonian, polish
 
 Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
-_ITERATIONS: dict[str, Callable[[Array], Array]] = {
-    "auto": orthonormalize_with_inverses,
+_METHODS: dict[str, Callable[[Array], Array]] = {
+    "auto": orthonormalize,
+    "svd": lambda x: by_svd(x)[0],
     "newton": orthonormalize_by_newton,
     "newton_schulz": orthonormalize,
     "babylonian": functools.partial(orthonormalize, step=babylonian),
@@ -64,7 +64,8 @@ def nearest_orthogonal(
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
         special: Return the nearest rotation (determinant +1). Real square matrices only.
-        method: `"auto"` takes a closed form up to 3×3 and products above. The others are `"svd"`,
+        method: `"auto"` takes a closed form up to 3×3 and products above, or on a CPU the SVD of
+            a large ill-conditioned square. The others are `"svd"`,
             `"newton"` (scaled), `"newton_schulz"` (products only) and `"babylonian"`. All give
             the same result and derivative up to rounding.
 
@@ -73,7 +74,7 @@ def nearest_orthogonal(
         [[ 0.8 -0.6]
          [ 0.6  0.8]]
     """
-    arguments.option("nearest_orthogonal", "method", method, (*_ITERATIONS, "svd"))
+    arguments.option("nearest_orthogonal", "method", method, _METHODS)
     special = arguments.flag("nearest_orthogonal", "special", special)
     if special:
         m = arguments.square("nearest_orthogonal(special=True)", "m", m, real=True)
@@ -113,27 +114,31 @@ def polar_factor(
 ) -> Array:
     """`nearest_orthogonal` for checked arrays of a working dtype.
 
+    The further method `"near"` is the quickest for matrices that are probably near orthogonal.
     If a square m is a sum that may have cancelled, `terms` is the row of the lengths that its
     columns could have had. The derivative takes its rounding errors from that.
     """
-    return as_tall(lambda tall: _tall_factor(tall, terms, special, method), m) if m.size else m
+    return as_tall(lambda tall: _tall_factor(tall, terms, special, method)[0], m) if m.size else m
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def _tall_factor(m: Array, terms: Array | None, special: bool, method: str) -> Array:
-    size = magnitude(m)
-    x = scale(m, power_of_two(size)) + scale(eye_like(m), size == 0)
-    guard = nan_unless(is_finite(m), m)
-    if method == "svd":
-        u, _, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
-        q = polish(matmul(u, vh)) * guard
-    elif method != "auto" or not thresholds.has_closed_form(m.shape, m.dtype):
-        q = _ITERATIONS[method](x)
-    elif m.shape[-1] == 2:
-        return join(closed.polar_2x2(split(x), special)) * guard
-    else:
+def _tall_factor(
+    m: Array, terms: Array | None, special: bool, method: str
+) -> tuple[Array, Spectrum | None]:
+    """The factor, and what its derivative can use of the way to it."""
+    if method == "near":
+        return restore(m), None
+    x, spectrum = of_order_one(m), None
+    if method == "auto" and thresholds.has_closed_form(m.shape, m.dtype):
+        guard = nan_unless(is_finite(m), m)
+        if m.shape[-1] == 2:
+            return join(closed.polar_2x2(split(x), special)) * guard, None
         q = join(closed.polar_3x3(split(x))) * guard
-    return _to_rotation(q, x) if special else q
+    elif method == "auto" and m.shape[-2] == m.shape[-1] >= thresholds.POLAR_BY_LAPACK:
+        q, spectrum = large_factor(x)
+    else:
+        q = _METHODS[method](x)
+    return (_to_rotation(q, x), None) if special else (q, spectrum)
 
 
 def _is_mirror(q: Array) -> Array:
@@ -159,24 +164,26 @@ def _to_rotation(q: Array, m: Array) -> Array:
 @_tall_factor.defjvp
 def _tall_factor_jvp(
     special: bool, method: str, primals: tuple[Array, Any], tangents: tuple[Array, Any]
-) -> tuple[Array, Array]:
+) -> tuple[Any, Any]:
     # With M = QH: dQ = QΩ + (I − QQᴴ)·dM·H⁻¹, where HΩ + ΩH = QᴴdM − dMᴴQ. This divides by sums
     # of singular values, never by differences. It is the Hessian of the nuclear norm, and so
     # its own adjoint.
     (m, terms), dm = primals, tangents[0]
-    q = _tall_factor(m, terms, special, method)
-    x, unit = normalized(m)
+    q, spectrum = _tall_factor(m, terms, special, method)
+    x, unit = of_order_one(m), power_of_two(magnitude(m))
     h = hermitian_part(materialize(inner(q, x)))
-    h = jnp.where(mean_eigenvalue(h) == 0, eye_like(h), h)
     noise = rounding_level(column_norms(x) if terms is None else lax.stop_gradient(terms) * unit)
     unit = jnp.where(magnitude(m) == 0, 0, unit)
     h_inverse = semidefinite_inverse(h, noise) if m.shape[-2] > m.shape[-1] else None
 
     def derivative(dm: Array) -> Array:
         along = inner(q, dm)
-        omega = solve_lyapunov(h, 2 * skew_part(along), noise, definite=not special)
+        omega = solve_lyapunov(
+            h, 2 * skew_part(along), noise, definite=not special, spectrum=spectrum
+        )
         if h_inverse is None:
             return matmul(q, scale(omega, unit))
         return scale(matmul(q, omega) + matmul(dm - matmul(q, along), h_inverse), unit)
 
-    return q, linear_map(derivative, derivative, dm)
+    fixed = jax.tree.map(jax.custom_derivatives.zero_from_primal, spectrum)
+    return (q, spectrum), (linear_map(derivative, derivative, dm), fixed)

@@ -35,7 +35,7 @@ def move(x: Array, step: Array, method: str) -> Array:
     step = _bounded(step) if x.shape[-2] == x.shape[-1] else step
     moved = _turn(x, step, method) if method in _MAPS else x + from_coordinates(x, step)
     # Near the manifold the iteration takes two products, fewer passes than a closed form.
-    return gram_schmidt(moved) if method == "qr" else polar_factor(moved, method="newton_schulz")
+    return gram_schmidt(moved) if method == "qr" else polar_factor(moved, method="near")
 
 
 def _bounded(a: Array) -> Array:

@@ -57,7 +57,7 @@ def _canonical_form(q: Array) -> CanonicalForm:
     if not q.size:
         return CanonicalForm(q, q)
     n = q.shape[-1]
-    values, vectors, paired = _spectrum(polar_factor(q, method="newton_schulz"))
+    values, vectors, paired = _spectrum(polar_factor(q, method="near"))
     row, column = entry_indices(q)
     odd, paired = column % 2 == 1, paired.astype(jnp.int32)
 

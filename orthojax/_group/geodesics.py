@@ -98,7 +98,7 @@ def mean(
 
 def _ends(q0: Array, q1: Array) -> tuple[Array, Array]:
     """The nearest orthogonal matrix to q0, and the turn from it to the one nearest to q1."""
-    q0, q1 = jnp.unstack(polar_factor(jnp.stack([q0, q1]), method="newton_schulz"))
+    q0, q1 = jnp.unstack(polar_factor(jnp.stack([q0, q1]), method="near"))
     return q0, inner(q0, q1)
 
 

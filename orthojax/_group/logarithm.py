@@ -41,7 +41,7 @@ def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
 
 @kernel(2, propagates_nan=True)
 def _logm(q: Array) -> Array:
-    return logarithm(polar_factor(q, method="newton_schulz"))
+    return logarithm(polar_factor(q, method="near"))
 
 
 def logarithm(q: Array) -> Array:

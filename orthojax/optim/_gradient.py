@@ -28,11 +28,14 @@ def tangent_signal(x: Array, g: Array, noise: float) -> Signal:
     It is zero if it is under the share `noise` of g, as the projection of weight decay is. And it
     is shortened if its squares would overflow.
     """
-    along, unit = inner(x, g), power_of_two(magnitude(g))
-    tangent = to_coordinates(x, g, along)
-    own, whole = (squared_norm(scale(part, unit)) for part in (tangent, along))
-    root = safe_sqrt(own / max(math.prod(x.shape[-2:]), 1))
-    most = math.sqrt(float(jnp.finfo(x.dtype).max)) / 2 * lax.stop_gradient(jnp.minimum(unit, 1))
-    factor = jnp.where(own < noise**2 * whole, 0, most / jnp.maximum(root, most))
-    rounding = epsilon(x) * jnp.sqrt(lax.stop_gradient(whole * reciprocal(own, factor * own != 0)))
+    n, k = x.shape[-2:]
+    along = inner(x, g)
+    tangent, peak = to_coordinates(x, g, along), magnitude(along)
+    unit = power_of_two(peak if n == k else jnp.maximum(peak, magnitude(g)))
+    # Both norms are in that unit. The second is exact for a multiple of x, and spares a pass.
+    own, whole = safe_sqrt(squared_norm(scale(tangent, unit))), math.sqrt(k) * peak * unit
+    root = own / math.sqrt(max(n * k, 1))
+    most = math.sqrt(float(jnp.finfo(x.dtype).max)) / 2 * jnp.minimum(unit, 1)
+    factor = jnp.where(own < noise * whole, 0, most / jnp.maximum(root, most))
+    rounding = epsilon(x) * lax.stop_gradient(whole * reciprocal(own, factor * own != 0))
     return Signal(scale(tangent, factor), (root * factor / unit) ** 2, rounding)

@@ -1,5 +1,7 @@
 """Every function under JAX's transformations."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,3 +141,10 @@ def test_a_sampler_consumes_its_key_and_exports(name):
     symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), "float32")
     exported = jax.export.export(jax.jit(draw))(jax.random.key(0), symbolic)
     assert_close(quick_jit(exported.call)(jax.random.key(0), like), expected, CLOSE)
+
+
+@pytest.mark.parametrize("shape", [(2000, 256, 32), (500, 64, 200), (256, 200, 200)])
+@pytest.mark.parametrize("function", [oj.qr, oj.svd, oj.pinv])
+def test_no_factorization_calls_a_solver_that_loops_over_the_batch(function, shape):
+    traced = jax.jit(jax.vmap(function)).trace(jax.ShapeDtypeStruct(shape, "float32"))
+    assert not re.search("orgqr|ormqr|gesvd", traced.lower(lowering_platforms=("cuda",)).as_text())
