@@ -11,6 +11,9 @@ FLOOR = "floor"
 # An operation with this ending is the gradient of sum(f(x) * w), with w as its last input.
 GRADIENT = " gradient"
 
+# One with these is called directly on a single matrix, a thousand times over.
+DIRECT = (" of a JAX array", " of a NumPy array")
+
 
 class Cell(NamedTuple):
     """One operation at one shape."""

@@ -6,9 +6,9 @@ from benchmarks.cell import FLOOR, OURS, Cell
 from benchmarks.problems import kernels, optimizers, structure
 
 SUITES: dict[str, ModuleType] = {
-    **dict.fromkeys(("kernels", "frames"), kernels),
+    **dict.fromkeys(("kernels", "frames", "off-grid"), kernels),
     **dict.fromkeys(("optimizers", "retractions", "training"), optimizers),
-    **dict.fromkeys(("factorizations", "so3", "structure"), structure),
+    **dict.fromkeys(("factorizations", "calls", "so3", "structure"), structure),
 }
 
 # Named, not imported: each runs in a process of its own, perhaps under another interpreter.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.cell import GRADIENT, Prepared
+from benchmarks.cell import DIRECT, GRADIENT, Prepared
 
 
 def compile_call(function: Callable[..., Any], *operands: Any) -> Prepared:
@@ -27,11 +27,23 @@ def compile_call(function: Callable[..., Any], *operands: Any) -> Prepared:
     )
 
 
+def _direct(routine: Callable[..., Any], x: Any) -> Prepared:
+    """A thousand calls outside `jit`, so that their milliseconds are microseconds a call."""
+    jax.block_until_ready(routine(x))
+    return Prepared(
+        lambda: [jax.block_until_ready(routine(x)) for _ in range(1000)][-1],
+        lambda results: [np.asarray(part)[None] for part in results],
+        {},
+    )
+
+
 def compile_operation(
     routines: dict[str, Callable[..., Any]], operation: str, inputs: list[np.ndarray]
 ) -> Prepared:
     """Compile a routine or its gradient. Sampling takes a key and a shape."""
-    routine = routines[operation.removesuffix(GRADIENT).removesuffix(" near")]
+    routine = routines[operation.split()[0]]
+    if operation.endswith(DIRECT):
+        return _direct(routine, inputs[0][0] if "NumPy" in operation else jnp.asarray(inputs[0][0]))
     if operation == "haar":
         return compile_call(lambda key: routine(key, inputs[0].shape), jax.random.key(0))
     if operation.endswith(GRADIENT):

@@ -13,7 +13,15 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
+_CALLS = (
+    "jit",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "custom_vmap_call",
+    "remat2",
+    "laid_out",
+)
 _BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
 
 
@@ -49,7 +57,7 @@ class _Replay:
     def _apply(self, equation: Any, values: list[Any]) -> Any:
         name, params = equation.primitive.name, dict(equation.params)
         if name in _CALLS:
-            key = next(key for key in ("jaxpr", "call_jaxpr", "call") if key in params)
+            key = next(key for key in ("jaxpr", "call_jaxpr", "call", "program") if key in params)
             return self.run(params[key], values)
         if name == "custom_linear_solve":
             lengths = params["const_lengths"]

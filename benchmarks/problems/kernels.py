@@ -8,6 +8,7 @@ import scipy.linalg
 from benchmarks.cell import FLOOR, GRADIENT, Cell, gaussian, haar, orthogonality_error
 
 BATCHES = {3: 100_000, 4: 50_000, 8: 16_384, 16: 4096, 32: 1024, 64: 256, 256: 16, 1024: 1}
+_OFF_GRID = (5, 6, 12, 24, 100)
 _FRAMES = (4, 4096, 64)
 _PEERS = {
     "haar": ("jax", "torch", "scipy"),
@@ -20,7 +21,7 @@ _SPECIALISTS = {"haar": ("roma", "jaxlie"), "expm": ("roma", "jaxlie"), "polar":
 
 
 def cells() -> list[Cell]:
-    """The 72 cells of the grid, and tall frames beside it."""
+    """The 72 cells of the grid, and beside it tall frames and sizes that are no powers of two."""
     found = []
     for name, peers in _PEERS.items():
         for operation in (name,) if name == "haar" else (name, name + GRADIENT):
@@ -30,6 +31,8 @@ def cells() -> list[Cell]:
             if name not in ("expm", "cayley"):
                 tall = tuple(peer for peer in peers if peer != "scipy")
                 found.append(Cell("frames", operation, _FRAMES, tall, (FLOOR,)))
+        for n in _OFF_GRID:
+            found.append(Cell("off-grid", name, (2**20 // n**2, n, n), peers))
     return found
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.spatial.transform import Rotation
 
-from benchmarks.cell import Cell, gaussian, haar
+from benchmarks.cell import DIRECT, Cell, gaussian, haar
 from benchmarks.problems.kernels import BATCHES
 
 _FORMS = ("rotvec", "quat", "matrix")
@@ -26,6 +26,11 @@ def cells() -> list[Cell]:
             )
             for name in ("qr", "eigh", "svd")
             for n, batch in BATCHES.items()
+        ),
+        *(
+            Cell("calls", name + kind, (1, 8, 8), ("jax",))
+            for name in ("qr", "eigh", "svd")
+            for kind in DIRECT
         ),
         *(Cell("so3", name, (BATCHES[3], 3, 3), ("jax", "jaxlie", "roma")) for name in CONVERSIONS),
         Cell("structure", "procrustes", (BATCHES[3], 8, 3), ("jax", "roma")),
@@ -56,7 +61,7 @@ def inputs(operation: str, shape: tuple[int, ...]) -> list[np.ndarray]:
         return [m, m @ _rotations((shape[0], 3, 3)) + gaussian(1, shape) / 10]
     if operation == "logm":
         return [_rotations(shape)]
-    return [m + m.mT if operation == "eigh" else m]
+    return [m + m.mT if operation.startswith("eigh") else m]
 
 
 def _reflect(rows: np.ndarray) -> np.ndarray:
@@ -84,4 +89,4 @@ def error(operation: str, operands: list[np.ndarray], results: list[np.ndarray])
         "eigh": lambda values, vectors: (vectors * values) @ vectors.T,
         "svd": lambda u, s, vh: (u * s) @ vh,
     }
-    return float(abs(rebuilt[operation](*found) - x).max() / abs(x).max())
+    return float(abs(rebuilt[operation.split()[0]](*found) - x).max() / abs(x).max())

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 
 from orthojax._closed.polar import determinant
-from orthojax._closed.rotations import horner
+from orthojax._closed.rotations import axis, horner, rotvec_to_quat
+from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, rescaled, times
 from orthojax._core.nan import nan_unless
@@ -83,3 +84,17 @@ def between(u: Vector, v: Vector) -> Vector:
     zero = 0 * x
     half_turn = choose(jnp.abs(x) > jnp.abs(z), [-y, x, zero, zero], [zero, -z, y, zero])
     return choose(square < (3 * epsilon(x)) ** 2, half_turn, [*cross(u, middle), square / 2])
+
+
+def rotation_of_pair(p: Vector, q: Vector) -> Matrix:
+    """The 4×4 matrix whose row i is p·eᵢ·q."""
+    x, y, z, w = p
+    return [multiply(row, q) for row in ([w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], p)]
+
+
+def expm(a: Matrix) -> Matrix:
+    """The exponential of a 4×4 skew part, which is a left plus a right product with vectors."""
+    turns = axis([row[:3] for row in a[:3]])
+    shifts = [0.5 * a[3][i] - 0.5 * a[i][3] for i in range(3)]
+    p, q = ([s + sign * t for s, t in zip(shifts, turns, strict=True)] for sign in (-1, 1))
+    return rotation_of_pair(*materialize((rotvec_to_quat(p), rotvec_to_quat(q))))

@@ -14,11 +14,12 @@ from jax.typing import ArrayLike, DTypeLike
 Operand: TypeAlias = ArrayLike | Sequence[Any]
 
 _INEXACT = ("float32", "float64", "bfloat16", "float16", "complex64", "complex128")
+_INEXACT_DTYPES = frozenset(map(jnp.dtype, _INEXACT))
 
 
-def is_inexact(dtype: DTypeLike) -> bool:
+def is_inexact(dtype: jnp.dtype) -> bool:
     """Whether this is one of the floating dtypes that the kernels support."""
-    return any(dtype == jnp.dtype(name) for name in _INEXACT)
+    return dtype in _INEXACT_DTYPES
 
 
 def inexact_dtype(function: str, dtype: DTypeLike | None) -> jnp.dtype:
@@ -35,17 +36,13 @@ def inexact_dtype(function: str, dtype: DTypeLike | None) -> jnp.dtype:
 
 def array(function: str, name: str, value: Operand, *, real: bool = False) -> Array:
     """Convert `value` to an array of numbers."""
-    try:
-        with jax.numpy_dtype_promotion("standard"):
-            x = value if isinstance(value, Array) else jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        ragged = isinstance(error, ValueError) and isinstance(value, list | tuple)
-        raise (ValueError if ragged else TypeError)(
-            f"{function} needs a rectangular array of numbers, but `{name}` is a "
-            f"{type(value).__name__} that is none."
-        ) from error
-    exact = jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == jnp.bool_
-    if not (exact or is_inexact(x.dtype)):
+    # Compiled code takes a NumPy array several times sooner than `jnp.asarray` does.
+    x: Any = value
+    if type(x) is np.ndarray and is_inexact(x.dtype):
+        x = x.astype(jax.dtypes.canonicalize_dtype(x.dtype), copy=False)
+    elif not isinstance(x, Array):
+        x = _converted(function, name, value)
+    if not (is_inexact(x.dtype) or jnp.issubdtype(x.dtype, jnp.integer) or x.dtype == jnp.bool_):
         raise TypeError(
             f"{function} needs integers or one of {', '.join(_INEXACT)}, "
             f"but `{name}` has dtype {x.dtype}."
@@ -53,6 +50,18 @@ def array(function: str, name: str, value: Operand, *, real: bool = False) -> Ar
     if real and jnp.iscomplexobj(x):
         raise TypeError(f"{function} needs real numbers, but `{name}` has dtype {x.dtype}.")
     return x
+
+
+def _converted(function: str, name: str, value: Operand) -> Array:
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        ragged = isinstance(error, ValueError) and isinstance(value, list | tuple)
+        raise (ValueError if ragged else TypeError)(
+            f"{function} needs a rectangular array of numbers, but `{name}` is a "
+            f"{type(value).__name__} that is none."
+        ) from error
 
 
 def vectors(

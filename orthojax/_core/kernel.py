@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from orthojax._core.dtypes import common_dtype, working_dtype
+from orthojax._core.layout import laid_out
 from orthojax._core.nan import taint, tainted
 from orthojax._core.sharding import keep_sharding, vary_together
 
@@ -48,10 +49,14 @@ def kernel(
         def compute(*given: Array, **options: Any) -> Any:
             operands, others = given[: len(numeric)], given[len(numeric) :]
             dtype = common_dtype(*operands[: len(operands) - settings])
-            working = working_dtype(dtype)
-            items = vary_together([x.astype(working) for x in operands])
-            items = broadcast_batches(items, numeric)[1]
-            results = function(*items, *others, **options)
+            items = vary_together([x.astype(working_dtype(dtype)) for x in operands])
+            batch, items = broadcast_batches(items, numeric)
+            sides = tuple(side for x in items for side in x.shape[len(batch) :])
+            whole = functools.partial(on_batch, dtype=dtype, options=options)
+            return laid_out(whole, items, others, batch=batch, sides=sides)
+
+        def on_batch(items: list[Array], others: Any, *, dtype: jnp.dtype, options: Any) -> Any:
+            results, working = function(*items, *others, **options), working_dtype(dtype)
             marks = (
                 None if propagates_nan else functools.reduce(jnp.add, map(taint, items, numeric))
             )

@@ -12,15 +12,26 @@ from jax import lax
 Result = TypeVar("Result")
 
 
+# No device has this name. `lanes.py` looks for it, as XLA's lowering looks for its own platform.
+LANES = "lanes"
+
+
 def by_platform(
-    *operands: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]
+    *operands: Any,
+    cpu: Callable[..., Result],
+    accelerator: Callable[..., Result],
+    lanes: Callable[..., Result] | None = None,
 ) -> Result:
-    """Trace both ways to one result. Only that of the target platform is compiled."""
-    return cpu(*operands) if cpu is accelerator else _choose(operands, cpu, accelerator)
+    """Trace each way to one result. Only that of the target platform is compiled.
+
+    `lanes` is for a CPU that holds a large batch of small matrices with the batch last.
+    """
+    paths: dict[str, Any] = {} if cpu is accelerator else {"cpu": cpu}
+    if lanes not in (None, cpu):
+        paths[LANES] = lanes
+    return _choose(operands, paths, accelerator) if paths else cpu(*operands)
 
 
-def _choose(
-    operands: Sequence[Any], cpu: Callable[..., Any], accelerator: Callable[..., Any]
-) -> Any:
+def _choose(operands: Sequence[Any], paths: dict[str, Any], accelerator: Callable[..., Any]) -> Any:
     """The tests replace this, to run an accelerator's paths on a CPU."""
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+    return lax.platform_dependent(*operands, **paths, default=accelerator)

@@ -7,10 +7,12 @@ import functools
 import operator
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
+from orthojax._core.platform import by_platform
 
 
 def slices(x: Array, axis: int) -> list[Array]:
@@ -18,17 +20,24 @@ def slices(x: Array, axis: int) -> list[Array]:
     return [lax.slice_in_dim(x, i, i + 1, axis=x.ndim + axis) for i in range(x.shape[axis])]
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 3))
 def _reduce(
     pairwise: Callable[[Array, Array], Array],
     whole: Callable[..., Array],
     x: Array,
     axes: tuple[int, ...],
 ) -> Array:
-    if all(thresholds.unrolls_reduction(x.shape[axis]) for axis in axes):
+    def chained(x: Array) -> Array:
         for axis in axes:
             x = functools.reduce(pairwise, slices(x, axis))
         return x
-    return whole(x, axis=axes, keepdims=True, initial=0)
+
+    def at_once(x: Array) -> Array:
+        return whole(x, axis=axes, keepdims=True, initial=0).astype(x.dtype)
+
+    if all(thresholds.unrolls_reduction(x.shape[axis]) for axis in axes):
+        return by_platform(x, cpu=chained, accelerator=chained, lanes=at_once)
+    return at_once(x)
 
 
 def total(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:

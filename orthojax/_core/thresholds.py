@@ -11,6 +11,14 @@ from jax.typing import DTypeLike
 # Real matrices up to this size have formulas on their entries.
 CLOSED_FORM = 3
 
+# Above them and up to this size, a CPU holds a batch of at least this many with the batch last.
+# Beyond, XLA's own product is the faster.
+LANES = 16
+LANE_BATCH = 64
+
+# Up to this size even a product needs more lanes than one register has.
+WIDE_LANES = 6
+
 # XLA's batched product has a fixed cost per matrix, which makes it up to 100 times slower than
 # a sum of outer products on tiny matrices. Such sums also fuse with their neighbours.
 UNROLLED_TERMS = 8
@@ -22,15 +30,16 @@ FUSED_TERMS = 4
 # A reduction over a shorter axis than this does not vectorize, while a chain of slices does.
 UNROLLED_REDUCTION = 8
 
-# Up to here an inverse is unrolled; above, a loop over blocks keeps the program small.
+# Up to here an inverse takes one pivot a step, on accelerators too.
 UNROLLED_INVERSE = 4
 
-# An elimination passes over the matrix once a block, so blocks grow beyond these sizes.
-SMALL_BLOCKS = 16
+# An elimination passes over the matrix once a block, so blocks grow beyond the first size. Beyond
+# the second, inverting the pivots would cost more than a few more passes.
 MIDDLE_BLOCKS = 64
+LARGE_BLOCKS = 512
 
-# Real samples come from an angle, a quaternion or a pair of them; there is no formula beyond.
-SAMPLED_BY_FORMULA = 4
+# Real samples and exponentials come from an angle, a quaternion or a pair of them, up to here.
+BY_QUATERNIONS = 4
 
 # Pivoted elimination passes over the whole matrix n times, so LU wins beyond this size.
 PIVOTED_ELIMINATION = 32
@@ -40,6 +49,9 @@ SIGN_BY_ELIMINATION = 16
 
 # Jacobi rounds on single entries beat a library call per matrix, but their program grows as n².
 JACOBI = 4
+
+# With the batch last, rounds of products beat that call up to this size.
+JACOBI_IN_LANES = 8
 
 # A loop over columns passes over the matrix once a column; LAPACK's QR wins beyond this many.
 HOUSEHOLDER_QR = 32
@@ -97,12 +109,31 @@ def unrolls_reduction(length: int) -> bool:
 
 
 def elimination_block(n: int) -> int:
-    """The pivot block for n×n: each step passes over the matrix, so there are at most eight."""
-    if n <= SMALL_BLOCKS:
-        return UNROLLED_INVERSE
-    return 8 if n <= MIDDLE_BLOCKS else 8 * -(-n // 32)
+    """The pivot block for n×n. Each step passes over the matrix, and the last is padded."""
+    if n <= WIDE_LANES:
+        return 1 if n <= UNROLLED_INVERSE else 2
+    if n <= MIDDLE_BLOCKS:
+        return UNROLLED_INVERSE if n <= LANES else 8
+    blocks = [4 * -(-n // (4 * steps)) for steps in ((4, 5) if n <= LARGE_BLOCKS else (8,))]
+    return min(blocks, key=lambda block: -n % block)
 
 
 def reflection_panel(count: int, n: int) -> int:
     """How many of `count` reflections act at once. Four panels balance inverses against passes."""
     return min(count, n, UNROLLED_INVERSE * -(-count // (4 * UNROLLED_INVERSE)))
+
+
+def has_lanes(side: int) -> bool:
+    """Whether a large batch of items with this longer side may lie with the batch last."""
+    return CLOSED_FORM < side <= LANES
+
+
+def lane_width(batch: int, side: int, iterates: bool) -> int:
+    """How many matrices then lie side by side.
+
+    Products, which an iteration consists of, are fastest on one register. Everything else needs a
+    longer loop to vectorize well. A width that divides the batch spares a copy.
+    """
+    if iterates and side > WIDE_LANES:
+        return 8
+    return next((width for width in (32, 40, 48) if batch % width == 0), 32)

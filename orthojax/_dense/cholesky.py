@@ -25,7 +25,7 @@ def _by_blocks(gram: Array) -> Array:
     k = gram.shape[-1]
     if k == 1:
         return lax.rsqrt(jnp.maximum(gram.real, epsilon(gram))).astype(gram.dtype)
-    block = 1 if k <= thresholds.UNROLLED_INVERSE else thresholds.elimination_block(k)
+    block = thresholds.elimination_block(k)
     gram = pad_with_identity(gram, -k % block)
     column = entry_indices(gram)[1]
 

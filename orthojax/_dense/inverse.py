@@ -8,16 +8,17 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
-from orthojax._core.entries import join, split
+from orthojax._core.compiler import materialize
+from orthojax._core.layout import laid_out
 from orthojax._core.loops import repeat
 from orthojax._core.platform import by_platform
+from orthojax._core.scalars import scale
 from orthojax._dense import lapack
 from orthojax._dense.identity import batched_eye, eye_like, pad_with_identity
-from orthojax._dense.parts import adjoint, entry_indices
+from orthojax._dense.parts import adjoint, entry_indices, window
 from orthojax._dense.products import inner, matmul, sandwich
 
 
@@ -45,9 +46,8 @@ def inverse_cholesky_factor(h: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _inverse(m: Array, by_library: Callable[[Array], Array]) -> Array:
-    if m.shape[-1] <= thresholds.UNROLLED_INVERSE:
-        return _by_entries(m)
-    return by_platform(m, cpu=_by_blocks, accelerator=by_library)
+    tiny = m.shape[-1] <= thresholds.UNROLLED_INVERSE
+    return by_platform(m, cpu=_by_blocks, accelerator=_by_blocks if tiny else by_library)
 
 
 @_inverse.defjvp
@@ -76,39 +76,30 @@ def _by_normal_equations(m: Array) -> Array:
 def _by_blocks(m: Array) -> Array:
     """Every pivot block inherits a definite Hermitian part, or the triangular form."""
     n = m.shape[-1]
-    if n <= thresholds.UNROLLED_INVERSE:
-        return _by_entries(m)
+    if n == 1:
+        return 1 / m
     block = thresholds.elimination_block(n)
-    return _gauss_jordan(pad_with_identity(m, -n % block), block)[..., :n, :n]
+    if n <= thresholds.LANES:
+        for start in range(0, n, block):
+            m = _eliminate(materialize(m), start, min(block, n - start))
+        return m
+    m = pad_with_identity(m, -n % block)
+    m = repeat(lambda step, m: _eliminate(m, step * block, block), m, m.shape[-1] // block)
+    return m[..., :n, :n]
 
 
-def _by_entries(m: Array) -> Array:
-    """Gauss-Jordan elimination in place, unrolled."""
-    rows = split(m)
-    for j in range(len(rows)):
-        reciprocal = 1 / rows[j][j]
-        pivot = [reciprocal if k == j else x * reciprocal for k, x in enumerate(rows[j])]
-        rows = [
-            [(0 if k == j else x) - row[j] * pivot[k] for k, x in enumerate(row)] for row in rows
-        ]
-        rows[j] = pivot
-    return join(rows)
-
-
-def _gauss_jordan(m: Array, block: int) -> Array:
-    """Eliminate in place, with one update of rank `block` a step."""
-    row, column = entry_indices(m)
-
-    def eliminate(step: Array, m: Array) -> Array:
-        start = step * block
-        rows = lax.dynamic_slice_in_dim(m, start, block, m.ndim - 2)
-        columns = lax.dynamic_slice_in_dim(m, start, block, m.ndim - 1)
-        pivot = _by_blocks(lax.dynamic_slice_in_dim(rows, start, block, m.ndim - 1))
-        # With ±I in the pivot's place, the same update also writes the pivot's rows and columns.
-        unit = (column - start == row[..., :block, :]).astype(m.dtype)
-        in_rows, in_columns = row // block == step, column // block == step
-        rows = matmul(pivot, jnp.where(in_columns, unit, rows))
-        columns = jnp.where(in_rows, -unit.mT, columns)
-        return jnp.where(in_rows | in_columns, 0, m) - matmul(columns, rows)
-
-    return repeat(eliminate, m, m.shape[-1] // block)
+def _eliminate(m: Array, start: Array | int, block: int) -> Array:
+    """One step of Gauss-Jordan elimination in place: an update of rank `block`."""
+    row, column = (index - start for index in entry_indices(m))
+    rows, columns = (window(m, start, block, axis) for axis in (-2, -1))
+    pivot = window(rows, start, block, -1)
+    # With ±I in the pivot's place, the same update also writes the pivot's rows and columns.
+    unit = (column == entry_indices(rows)[0]).astype(m.dtype)
+    in_rows, in_columns = ((index >= 0) & (index < block) for index in (row, column))
+    rows, columns = scale(rows, ~in_columns) + unit, scale(columns, ~in_rows) - unit.mT
+    if block == 1:
+        update = columns * (rows / pivot)
+    else:
+        inverted = laid_out(_by_blocks, pivot, batch=m.shape[:-2], sides=(block,))
+        update = matmul(columns, matmul(inverted, rows))
+    return scale(m, ~(in_rows | in_columns)) - update

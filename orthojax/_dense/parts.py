@@ -49,3 +49,10 @@ def upper_half(h: Array) -> Array:
     """The upper triangular U with U + Uᴴ = h, for a Hermitian h."""
     row, column = entry_indices(h)
     return jnp.where(row == column, 0.5 * h, jnp.triu(h))
+
+
+def window(x: Array, start: Array | int, size: int, axis: int) -> Array:
+    """`size` rows or columns from `start`, which may be traced."""
+    if isinstance(start, int):
+        return lax.slice_in_dim(x, start, start + size, axis=x.ndim + axis)
+    return lax.dynamic_slice_in_dim(x, start, size, x.ndim + axis)

@@ -2,45 +2,75 @@
 
 import functools
 import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from orthojax._core import thresholds
 from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import working_dtype
 from orthojax._core.platform import by_platform
 from orthojax._core.reductions import slices
+from orthojax._dense.identity import eye_like
 from orthojax._dense.parts import adjoint
 
 
 @jax.jit
 def matmul(a: Array, b: Array) -> Array:
     """The product a @ b at full precision, for operands of equal rank."""
-    rows, terms = a.shape[-2:]
-    if not thresholds.unrolls_product(rows, terms, b.shape[-1]):
-        return _whole(a, b)
-    fused = terms <= thresholds.FUSED_TERMS
-    return by_platform(a, b, cpu=_unrolled, accelerator=_unrolled if fused else _whole)
+    return _product(a, b, lambda a: a)
 
 
-def _whole(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def _unrolled(a: Array, b: Array) -> Array:
-    a, b = materialize(a), materialize(b)
-    return functools.reduce(operator.add, map(operator.mul, slices(a, -1), slices(b, -2)))
-
-
+@jax.jit
 def inner(a: Array, b: Array) -> Array:
     """The product aᴴ @ b."""
-    left = adjoint(a)
-    unrolled = thresholds.unrolls_product(a.shape[-1], a.shape[-2], b.shape[-1])
-    if thresholds.SLOW_TRANSPOSED_PRODUCTS and not unrolled:
-        left = materialize(left)
-    return matmul(left, b)
+    return _product(a, b, adjoint)
+
+
+def _product(a: Array, b: Array, left: Callable[[Array], Array]) -> Array:
+    def direct(a: Array, b: Array) -> Array:
+        if left is adjoint:
+            return jnp.einsum("...ji,...jk->...ik", a.conj(), b, precision="highest")
+        return jnp.matmul(a, b, precision="highest")
+
+    def whole(a: Array, b: Array) -> Array:
+        def transposed_first(a: Array, b: Array) -> Array:
+            return matmul(materialize(adjoint(a)), b)
+
+        slow = thresholds.SLOW_TRANSPOSED_PRODUCTS and left is adjoint
+        return by_platform(
+            a, b, cpu=transposed_first if slow else direct, accelerator=direct, lanes=direct
+        )
+
+    def unrolled(a: Array, b: Array) -> Array:
+        pairs = (
+            map(left, slices(materialize(a), -2 if left is adjoint else -1)),
+            slices(materialize(b), -2),
+        )
+        return functools.reduce(operator.add, map(operator.mul, *pairs))
+
+    rows, terms = a.shape[-1 if left is adjoint else -2], b.shape[-2]
+    if not thresholds.unrolls_product(rows, terms, b.shape[-1]):
+        return whole(a, b)
+    fused = terms <= thresholds.FUSED_TERMS
+    return by_platform(a, b, cpu=unrolled, accelerator=unrolled if fused else direct, lanes=direct)
+
+
+def times_affine(x: Array, constant: Array | float, factor: Array | float, m: Array) -> Array:
+    """x·(constant·I + factor·m), for real numbers."""
+    constant, factor = (jnp.asarray(c).astype(x.dtype) for c in (constant, factor))
+
+    def before(x: Array, m: Array) -> Array:
+        return matmul(x, constant * eye_like(m) + factor * m)
+
+    def after(x: Array, m: Array) -> Array:
+        return constant * x + factor * matmul(x, m)
+
+    # With the batch last, the sum costs nothing in the product's own pass.
+    small = thresholds.has_lanes(x.shape[-2])
+    return by_platform(x, m, cpu=before, accelerator=before, lanes=after if small else None)
 
 
 def sandwich(outer: Array, middle: Array) -> Array:

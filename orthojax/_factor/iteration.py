@@ -45,40 +45,60 @@ def orthonormalize(x: Array, step: Step = newton_schulz) -> Array:
 
 
 def restore(m: Array) -> Array:
-    """`orthonormalize` for any tall m that is probably near orthogonal, and so needs no scaling."""
+    """`orthonormalize` for any tall m. One that is near orthogonal is spared the scaling."""
 
-    def is_extreme(now: Measured) -> Array:
-        return ~((now.mean > 1 / _SAFE_MEAN) & (now.mean < _SAFE_MEAN))
+    def rescale(now: Measured, *ends: Array) -> tuple[Array, ...]:
+        def blindly(x: Array, *known: Array) -> tuple[Array, ...]:
+            # Without its Gram matrix a first step only scales x, by under 3. Its parts are under 4.
+            bound = 12 * math.sqrt(2 * math.prod(m.shape[-2:]))
+            guesses = (jnp.zeros_like(now.gram), 1e-3 * bound, bound)
+            size = jnp.where(extreme, magnitude(x), 1)
+            return _scaled(x, size), *choose(extreme, guesses, known)
 
-    def rescale(now: Measured) -> Measured:
-        extreme = any_in_batch(is_extreme(now))
-        return lax.cond(extreme, lambda: measure_gram(of_order_one(now.x)), lambda: now)
+        extreme = _is_extreme(now)
+        return lax.cond(any_in_batch(extreme), blindly, lambda *xs: xs, now.x, now.gram, *ends)
 
+    return converge(_measure_unscaled(m), prepare=rescale)
+
+
+def unless_near(m: Array, otherwise: Callable[[], Array]) -> Array:
+    """The polar factor in two products if the whole batch is near enough, else `otherwise()`."""
+    now = _measure_unscaled(m)
+    return lax.cond(any_in_batch(now.unfinished), otherwise, lambda: _last_step(now))
+
+
+def _is_extreme(now: Measured) -> Array:
+    return ~((now.mean > 1 / _SAFE_MEAN) & (now.mean < _SAFE_MEAN))
+
+
+def _measure_unscaled(m: Array) -> Measured:
     now = measure_gram(m)
-    return converge(now._replace(unfinished=now.unfinished | is_extreme(now)), prepare=rescale)
+    return now._replace(unfinished=now.unfinished | _is_extreme(now))
 
 
 def of_order_one(m: Array) -> Array:
     """m scaled exactly, or the identity for zero, as `orthonormalize` needs it."""
-    size = magnitude(m)
-    return jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
+    return _scaled(m, magnitude(m))
+
+
+def _scaled(m: Array, size: Array) -> Array:
+    return scale(m, power_of_two(size)) + scale(eye_like(m), size == 0)
 
 
 def converge(
     now: Measured,
     step: Step = newton_schulz,
     *,
-    prepare: Callable[[Measured], Measured] = lambda now: now,
+    prepare: Callable[..., tuple[Array, ...]] = lambda now, *ends: (now.x, now.gram, *ends),
 ) -> Array:
     """`orthonormalize` from a measured start. Each round may first `prepare` its matrices."""
     closed = 1 - math.sqrt(epsilon(now.x))
 
     def one_round(count: Array, now: Measured) -> Measured:
-        now = prepare(now)
         low, high = choose(count == 0, first_interval(now), later_interval(now))
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
         low = jnp.minimum(low, closed**2 * high)
-        x, gram = sweep(now.x, now.gram, low, high, target=closed, step=step)
+        x, gram = sweep(*prepare(now, low, high), target=closed, step=step)
         now = measure_gram(x, gram)
         # No step lifts an exact zero, so it gets one more rounding error. A small singular value
         # has some rounds to arrive without, but a column of zeros need not wait.
@@ -86,7 +106,10 @@ def converge(
         nudge = jnp.where(now.unfinished & stuck, epsilon(x) * jnp.sqrt(now.mean / x.shape[-2]), 0)
         return now._replace(x=x + scale(hashed_noise(x, count), nudge))
 
-    now = iterate(lambda now: now.unfinished, one_round, now, _ROUNDS)
+    return _last_step(iterate(lambda now: now.unfinished, one_round, now, _ROUNDS))
+
+
+def _last_step(now: Measured) -> Array:
     factor = lax.rsqrt(now.mean) * nan_unless(
         ~now.unfinished & jnp.isfinite(now.deviation), now.mean
     )

@@ -20,6 +20,7 @@ from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
+from orthojax._core.platform import by_platform
 from orthojax._core.scalars import scale
 from orthojax._core.scaling import magnitude, power_of_two
 from orthojax._dense.hermitian import diagonalize
@@ -29,7 +30,7 @@ from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.rounding import rounding_level
 from orthojax._dense.semidefinite import semidefinite_inverse
-from orthojax._factor.iteration import of_order_one, orthonormalize, restore
+from orthojax._factor.iteration import of_order_one, orthonormalize, restore, unless_near
 from orthojax._factor.large import Spectrum, by_svd, large_factor
 from orthojax._factor.lyapunov import solve_lyapunov
 from orthojax._factor.newton import orthonormalize_by_newton
@@ -114,7 +115,8 @@ def polar_factor(
 ) -> Array:
     """`nearest_orthogonal` for checked arrays of a working dtype.
 
-    The further method `"near"` is the quickest for matrices that are probably near orthogonal.
+    Two further methods: `"near"` always iterates, which is quickest near the manifold, and
+    `"formula"` never tests for that, for a real 3×3 matrix.
     If a square m is a sum that may have cancelled, `terms` is the row of the lengths that its
     columns could have had. The derivative takes its rounding errors from that.
     """
@@ -129,13 +131,20 @@ def _tall_factor(
     if method == "near":
         return restore(m), None
     x, spectrum = of_order_one(m), None
-    if method == "auto" and thresholds.has_closed_form(m.shape, m.dtype):
-        guard = nan_unless(is_finite(m), m)
+    if method in ("auto", "formula") and thresholds.has_closed_form(m.shape, m.dtype):
         if m.shape[-1] == 2:
-            return join(closed.polar_2x2(split(x), special)) * guard, None
-        q = join(closed.polar_3x3(split(x))) * guard
+            return join(closed.polar_2x2(split(x), special)) * nan_unless(is_finite(m), m), None
+
+        def by_formula() -> Array:
+            return join(closed.polar_3x3(split(of_order_one(m)))) * nan_unless(is_finite(m), m)
+
+        tested = functools.partial(unless_near, m, by_formula)
+        q = by_platform(cpu=tested if method == "auto" else by_formula, accelerator=by_formula)
     elif method == "auto" and m.shape[-2] == m.shape[-1] >= thresholds.POLAR_BY_LAPACK:
         q, spectrum = large_factor(x)
+    elif method == "auto":
+        # An accelerator would rather scale first than wait for the test whether it must.
+        q = by_platform(cpu=lambda: restore(m), accelerator=lambda: orthonormalize(x))
     else:
         q = _METHODS[method](x)
     return (_to_rotation(q, x), None) if special else (q, spectrum)

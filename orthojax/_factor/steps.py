@@ -14,7 +14,7 @@ from jax import Array, lax
 from orthojax._core.scalars import scale
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import definite_inverse
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.products import inner, matmul, times_affine
 
 # (x, its Gram matrix, lower end, upper end) -> (next x, its lower end, its upper end)
 Step: TypeAlias = Callable[[Array, Array, Array, Array], tuple[Array, Array, Array]]
@@ -32,7 +32,7 @@ def newton_schulz(x: Array, gram: Array, low: Array, high: Array) -> tuple[Array
 
 def cubic_step(x: Array, gram: Array, linear: Array, cubic: Array) -> Array:
     """X ← linear·X − cubic·X·XᴴX."""
-    return matmul(x, scale(eye_like(gram), linear) - scale(gram, cubic))
+    return times_affine(x, linear, -cubic, gram)
 
 
 def cubic_weights(a: Any) -> tuple[Any, Any]:
@@ -66,5 +66,4 @@ def _ratio(low: Array, high: Array) -> Array:
 
 def polish(q: Array) -> Array:
     """One Newton-Schulz step, which squares the orthogonality error of a tall q."""
-    gram = inner(q, q)
-    return matmul(q, 1.5 * eye_like(gram) - 0.5 * gram)
+    return times_affine(q, 1.5, -0.5, inner(q, q))

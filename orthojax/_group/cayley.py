@@ -10,6 +10,7 @@ from jaxtyping import Inexact
 from orthojax._closed import rotations
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
+from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import tolerance
 from orthojax._core.entries import entrywise
 from orthojax._core.kernel import kernel
@@ -72,19 +73,19 @@ def cayley_transform(a: Array) -> Array:
 
 @jax.custom_jvp
 def _by_products(a: Array) -> Array:
-    half = 0.5 * skew_part(a)
-    lengths = total(abs2(half), (-2,))
-    guard = nan_unless(jnp.isfinite(total(lengths, (-1,))), a)
     identity = eye_like(a)
+    m = materialize(identity - 0.5 * skew_part(a))
+    lengths = total(abs2(m), (-2,))
+    guard = nan_unless(jnp.isfinite(total(lengths, (-1,))), a)
 
     def by_elimination() -> Array:
-        return inverse(identity - half) * (2 * guard) - identity
+        return inverse(m) * (2 * guard) - identity
 
     def by_polar_factor() -> Array:
-        root = orthonormalize(identity + half)
+        root = orthonormalize(adjoint(m))
         return polish(matmul(root, root * guard))
 
-    return lax.cond(any_in_batch(lengths > _GROWTH), by_polar_factor, by_elimination)
+    return lax.cond(any_in_batch(lengths > 1 + _GROWTH), by_polar_factor, by_elimination)
 
 
 @_by_products.defjvp

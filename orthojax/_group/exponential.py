@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from orthojax._closed import rotations
+from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments, thresholds
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon
@@ -60,6 +60,8 @@ def exponential(a: Array) -> Array:
     """`expm` for checked arrays of a working dtype."""
     if thresholds.has_closed_form(a.shape, a.dtype):
         return entrywise(rotations.expm, 2)(a)
+    if a.shape[-1] == thresholds.BY_QUATERNIONS and not jnp.iscomplexobj(a):
+        return entrywise(quaternions.expm, 2)(a)
     return _by_products(a) if a.size else a
 
 

@@ -21,6 +21,7 @@ from orthojax._core import arguments, thresholds
 from orthojax._core.compiler import materialize
 from orthojax._core.dtypes import working_dtype
 from orthojax._core.entries import dot, join, times
+from orthojax._core.layout import laid_out
 from orthojax._core.random import gaussian, positions, seed_of
 from orthojax._core.reductions import total
 from orthojax._core.scalars import abs2, phase, scale
@@ -114,14 +115,15 @@ def _haar(
     def sample(seed: Array) -> Array:
         if not math.prod(shape):
             return jnp.zeros(shape, dtype)
-        if 2 <= max(n, k) <= thresholds.SAMPLED_BY_FORMULA and dtype.kind != "c":
+        if 2 <= max(n, k) <= thresholds.BY_QUATERNIONS and dtype.kind != "c":
             q = _by_formula(seed, batch, max(n, k), working, special)[..., :n, :k]
         else:
             q = _by_reflections(_staircase(seed, batch, max(n, k), min(n, k), working), special)
             q = q if n >= k else q.mT
         return q.astype(dtype)
 
-    return create_sharded(sample, seed_of(key), sharding)
+    whole = functools.partial(laid_out, sample, batch=batch, sides=(n, k))
+    return create_sharded(whole, seed_of(key), sharding)
 
 
 def _by_formula(
@@ -137,10 +139,9 @@ def _by_formula(
     elif n == 3:
         rotation = quat_to_matrix(direction)
     else:
-        (x, y, z, w), q = direction[:4], direction[4:]
-        q = materialize(times(lax.rsqrt(dot(q, q) * dot(direction[:4], direction[:4])), q))
-        times_axes = [[w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], [x, y, z, w]]
-        rotation = [quaternions.multiply(row, q) for row in times_axes]
+        p, q = direction[:4], direction[4:]
+        q = materialize(times(lax.rsqrt(dot(q, q) * dot(p, p)), q))
+        rotation = quaternions.rotation_of_pair(p, q)
     return join(rotation if special else [times(phase(coin), rotation[0]), *rotation[1:]])
 
 

@@ -18,7 +18,7 @@ from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import phase, reciprocal
 from orthojax._core.scaling import power_of_two
-from orthojax._dense.hermitian import jacobi_rotation
+from orthojax._dense.jacobi import jacobi_rotation
 
 
 class Rotation(NamedTuple):

@@ -24,6 +24,8 @@ _SHAPES: dict[Kind, tuple[int, ...]] = {
     "matrix": (3, 3),
 }
 
+_nearest = functools.partial(polar_factor, method="formula")
+
 
 class Formula:
     """A formula with the kind of its result, and the names and kinds of its operands."""
@@ -67,7 +69,7 @@ class Formula:
 
 def _project(m: Array) -> Array:
     """An accelerator would rather take the closed form than wait for a test."""
-    return by_platform(m, cpu=_nearly_orthogonal, accelerator=polar_factor)
+    return by_platform(m, cpu=_nearly_orthogonal, accelerator=_nearest)
 
 
 def _nearly_orthogonal(m: Array) -> Array:
@@ -75,4 +77,4 @@ def _nearly_orthogonal(m: Array) -> Array:
     rows = split(lax.stop_gradient(m))
     errors = [dot(rows[i], rows[j]) - int(i == j) for i in range(3) for j in range(i + 1)]
     far = ~(functools.reduce(jnp.add, map(jnp.square, errors)) < 16 * epsilon(m))
-    return lax.cond(any_in_batch(far), polar_factor, lambda m: m, m)
+    return lax.cond(any_in_batch(far), _nearest, lambda m: m, m)

@@ -50,6 +50,14 @@ def test_the_maps(name, n, rng):
             assert_orthogonal(q)
 
 
+@pytest.mark.parametrize("n", sizes("large cayley"))
+def test_the_largest_blocks_of_an_elimination(n, rng):
+    a = np.triu(gallery(rng, n, n)[[1, 4, 8]], 1)
+    a = np.float32(2 * (a - a.mT) / np.linalg.norm(a - a.mT, 2, axis=(1, 2), keepdims=True))
+    expected = np.linalg.solve(np.eye(n) - wide(a) / 2, np.eye(n) + wide(a) / 2)
+    assert_close(oj.cayley(a), expected, bound(n, "float32"))
+
+
 def logarithm(q):
     values, vectors = np.linalg.eig(svd_polar(q))
     return ((vectors * np.log(values + 0j)[:, None]) @ np.linalg.inv(vectors)).real

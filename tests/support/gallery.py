@@ -9,26 +9,29 @@ import scipy.linalg
 from orthojax._core import thresholds
 from tests.support.compare import assert_close, bound, wide
 from tests.support.matrices import gaussian, orthogonal, pivot_growth, with_spectrum
+from tests.support.platforms import on_accelerator_paths
 
 # For each kind of kernel, the thresholds that choose its path.
-_PRODUCTS = "FUSED_TERMS UNROLLED_TERMS UNROLLED_THIN_TERMS UNROLLED_REDUCTION"
-_INVERSES = "UNROLLED_INVERSE SMALL_BLOCKS MIDDLE_BLOCKS"
+_PRODUCTS = "FUSED_TERMS UNROLLED_TERMS UNROLLED_THIN_TERMS UNROLLED_REDUCTION LANES"
+_INVERSES = "UNROLLED_INVERSE LANES MIDDLE_BLOCKS"
 CHOICES = {
     "polar": f"CLOSED_FORM {_PRODUCTS} {_INVERSES} POLAR_BY_LAPACK",
     "rotation": "CLOSED_FORM JACOBI SIGN_BY_ELIMINATION POLAR_BY_LAPACK",
     "pivoted": "PIVOTED_ELIMINATION",
-    "expm": f"CLOSED_FORM {_PRODUCTS}",
-    "cayley": f"CLOSED_FORM {_INVERSES}",
+    "expm": f"CLOSED_FORM BY_QUATERNIONS {_PRODUCTS}",
+    "cayley": f"CLOSED_FORM WIDE_LANES {_INVERSES}",
+    "large cayley": "LARGE_BLOCKS",
     "logm": "CLOSED_FORM JACOBI",
     "qr": "HOUSEHOLDER_QR",
     "tall qr": "BATCHED_QR",
-    "eigh": "JACOBI POLISHED_VECTORS",
+    "eigh": "JACOBI JACOBI_IN_LANES POLISHED_VECTORS",
     "svd": "CLOSED_FORM JACOBI SVD_BY_POLAR BATCHED_SVD POLISHED_VECTORS",
     "frames": "UNROLLED_INVERSE",
-    "haar": "SAMPLED_BY_FORMULA STAIRCASE",
+    "haar": "BY_QUATERNIONS LANES STAIRCASE",
+    "batch": "LANE_BATCH",
 }
 # These name the first size of a path, and the others the last.
-_FIRST = ("POLAR_BY_LAPACK", "STAIRCASE")
+_FIRST = ("POLAR_BY_LAPACK", "STAIRCASE", "LANE_BATCH")
 
 
 def sizes(kind):
@@ -70,10 +73,16 @@ def mixed_and_alone(function, *batches):
     """The results for a batch, and again with each item among copies of itself.
 
     A mixed batch takes the path of its hardest matrix, and copies the cheapest that they can.
+    Small matrices run once more, in a batch that is long enough to lie last on a CPU.
     """
-    count = len(batches[0])
-    alone = [function(*(x[[i] * count] for x in batches)) for i in range(count)]
-    return function(*batches), jax.tree.map(lambda *xs: np.array([x[0] for x in xs]), *alone)
+    count, runs = len(batches[0]), []
+    lanes = thresholds.has_lanes(max(batches[0].shape[1:])) and not on_accelerator_paths()
+    for length in [count, thresholds.LANE_BATCH + 1][: 1 + lanes]:
+        mixed = function(*(x[np.arange(length) % count] for x in batches))
+        alone = [function(*(x[[i] * length] for x in batches)) for i in range(count)]
+        runs.append(jax.tree.map(lambda x: np.asarray(x)[:count], mixed))
+        runs.append(jax.tree.map(lambda *xs: np.array([np.asarray(x)[-1] for x in xs]), *alone))
+    return runs
 
 
 @functools.lru_cache(maxsize=1)

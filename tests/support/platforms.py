@@ -7,6 +7,12 @@ import jax
 
 from orthojax._core import platform
 
+_OWN_CHOICE = platform._choose
+
+
+def on_accelerator_paths():
+    return platform._choose is not _OWN_CHOICE
+
 
 @contextlib.contextmanager
 def accelerator_paths():
