@@ -3,18 +3,22 @@
 from types import ModuleType
 
 from benchmarks.cell import FLOOR, OURS, Cell
-from benchmarks.problems import kernels, optimizers, structure
+from benchmarks.problems import geometry, kernels, operators, optimizers, structure
 
 SUITES: dict[str, ModuleType] = {
     **dict.fromkeys(("kernels", "frames", "off-grid"), kernels),
     **dict.fromkeys(("optimizers", "retractions", "training"), optimizers),
     **dict.fromkeys(("factorizations", "calls", "so3", "structure"), structure),
+    "operators": operators,
+    "geometry": geometry,
 }
 
 # Named, not imported: each runs in a process of its own, perhaps under another interpreter.
 CONTENDERS = {
     OURS: "ours",
     FLOOR: "floor",
+    "our haar": "ours",
+    "dense": "operators",
     "jax": "jax_peers",
     "jax qdwh": "jax_peers",
     "jaxlie": "jax_peers",

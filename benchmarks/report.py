@@ -26,6 +26,7 @@ _GROUPS: list[tuple[str, str, tuple[str, ...], tuple[int, ...]]] = [
     ("procrustes", "structure", ("procrustes",), ()),
     ("logm", "structure", ("logm",), ()),
     ("householder.product with its gradient", "structure", ("householder gradient",), ()),
+    ("structured operators, against the dense matrix", "operators", (), ()),
 ]
 
 

@@ -3,10 +3,12 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from pydoc_data.topics import topics
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from huggingface_hub import hf_hub_download
 from jax import Array
 from safetensors.numpy import load_file
@@ -43,6 +45,16 @@ def _read(reader: Callable[[str], Any], path: str) -> Any:
             f"The cached file {Path(path).name} of {NAME} is damaged or cut short. Delete "
             f"{Path(path).resolve()} and run again to download it.\n{type(error).__name__}: {error}"
         )
+
+
+def text(tokenizer: CompiledTokenizer, length: int) -> np.ndarray:
+    """The language reference that Python ships, as shuffled sequences of tokens."""
+    # Some topics repeat others, so each paragraph is taken once.
+    paragraphs = (" ".join(p.split()) for topic in topics.values() for p in topic.split("\n\n"))
+    ids = np.array(tokenizer.encode(" ".join(dict.fromkeys(paragraphs))).ids)
+    return np.random.default_rng(0).permutation(
+        ids[: len(ids) // length * length].reshape(-1, length)
+    )
 
 
 def forward(weights: dict[str, Array], tokens: Array, product: Product) -> Array:

@@ -1,11 +1,12 @@
 """Rotate the linear layers of DistilGPT-2, so that 4-bit weights and activations lose less.
 
 For an orthogonal R, x·W = (x·R)·(Rᵀ·W). R spreads the few huge entries that set the scale of a
-quantizer. Here it is block diagonal. The text is the language reference that Python ships.
+quantizer. It is block diagonal, or a Hadamard transform with random signs over the layer's whole
+width. The text is the language reference that Python ships.
 """
 
 import functools
-from pydoc_data.topics import topics
+import timeit
 
 import _common
 import _gpt2
@@ -14,18 +15,31 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.tree_util import Partial
 from matplotlib.figure import Figure
 
 import orthojax as oj
 
 LENGTH = 128  # tokens in a sequence
 SAMPLE = 256  # tokens, and output columns, that one step of learning looks at
-WAYS = ("none", "haar", "learned")
+WAYS = ("none", "haar", "hadamard", "learned")
 
 
-def rotate(x: Array, blocks: Array) -> Array:
+@jax.jit
+def in_blocks(blocks: Array, x: Array) -> Array:
     """The rows of x times a block diagonal matrix."""
-    return jnp.einsum("tbi,bij->tbj", x.reshape(len(x), len(blocks), -1), blocks).reshape(x.shape)
+    return oj.structured.butterfly(blocks[None], x, adjoint=True)
+
+
+@jax.jit
+def by_hadamard(signs: Array, x: Array) -> Array:
+    """The rows of x times random signs, and then the Hadamard transform of their width."""
+    return oj.structured.hadamard(signs * x)
+
+
+def milliseconds(rotate: Partial, x: Array) -> float:
+    """The time that rotating the activations takes."""
+    return 1e3 * min(timeit.repeat(lambda: rotate(x).block_until_ready(), number=1, repeat=4))
 
 
 def quantize(x: Array) -> Array:
@@ -35,10 +49,10 @@ def quantize(x: Array) -> Array:
 
 
 @jax.jit
-def output_error(blocks: Array, x: Array, w: Array) -> Array:
+def output_error(rotate: Partial, x: Array, w: Array) -> Array:
     """The relative error of x·w in 4 bits: one scale a token, and one an output column."""
     exact = x @ w
-    rounded = quantize(rotate(x, blocks)) @ quantize(rotate(w.T, blocks)).T
+    rounded = quantize(rotate(x)) @ quantize(rotate(w.T)).T
     return jnp.linalg.norm(rounded - exact) / jnp.linalg.norm(exact)
 
 
@@ -52,7 +66,9 @@ def learn(blocks: Array, x: Array, w: Array, steps: int) -> Array:
         tokens, columns = (
             jax.random.choice(k, m, (SAMPLE,)) for k, m in zip(keys, (x, w.T), strict=True)
         )
-        gradient = jax.grad(output_error)(blocks, tokens, columns.T)
+        gradient = jax.grad(lambda b: output_error(Partial(in_blocks, b), tokens, columns.T))(
+            blocks
+        )
         updates, state = optimizer.update(gradient, state, blocks)
         return (blocks + updates, state), None
 
@@ -69,12 +85,7 @@ def main() -> None:
 
     print(f"Loading {_gpt2.NAME}", flush=True)
     weights, tokenizer = _gpt2.load()
-    # Some topics repeat others, so each paragraph is taken once.
-    paragraphs = (" ".join(p.split()) for text in topics.values() for p in text.split("\n\n"))
-    ids = np.array(tokenizer.encode(" ".join(dict.fromkeys(paragraphs))).ids)
-    sequences = np.random.default_rng(0).permutation(
-        ids[: len(ids) // LENGTH * LENGTH].reshape(-1, LENGTH)
-    )
+    sequences = _gpt2.text(tokenizer, LENGTH)
     if 2 * options.sequences > len(sequences):
         parser.error(f"the text has room for --sequences {len(sequences) // 2}")
 
@@ -88,21 +99,29 @@ def main() -> None:
         inputs(sequences[-options.sequences :]),
     )
     print(f"{'output error':20}" + "".join(f"{way:>10}" for way in WAYS))
-    errors, learned = {}, {}
+    errors, times, learned = {}, [], {}
     for seed, name in enumerate(list(training)[: options.layers]):
         w = weights[f"{name}.weight"]
         haar = oj.haar(
             jax.random.key(seed), (len(w) // options.block, options.block, options.block)
         )
-        learned[name] = learn(haar, training[name], w, options.steps)
-        rotations = (jnp.broadcast_to(jnp.eye(options.block), haar.shape), haar, learned[name])
+        signs = jax.random.rademacher(jax.random.key(seed), (len(w),), float)
+        learned[name] = Partial(in_blocks, learn(haar, training[name], w, options.steps))
+        rotations = (
+            Partial(jnp.asarray),
+            Partial(in_blocks, haar),
+            Partial(by_hadamard, signs),
+            learned[name],
+        )
+        times.append([milliseconds(r, held_out[name]) for r in rotations])
         errors[name] = [float(output_error(r, held_out[name], w)) for r in rotations]
         print(f"{name:20}" + "".join(f"{e:10.4f}" for e in errors[name]), flush=True)
     table = np.array(list(errors.values()))
     print(f"{'mean':20}" + "".join(f"{e:10.4f}" for e in table.mean(0)))
+    print(f"{'ms to rotate a layer':20}" + "".join(f"{t:10.1f}" for t in np.mean(times, 0)))
 
     def rotated(name: str, x: Array, w: Array) -> Array:
-        return rotate(x, learned[name]) @ rotate(w.T, learned[name]).T if name in learned else x @ w
+        return learned[name](x) @ learned[name](w.T).T if name in learned else x @ w
 
     tokens = jnp.asarray(sequences[-1:])
     plain = _gpt2.forward(weights, tokens, lambda _, x, w: x @ w)

@@ -1,6 +1,16 @@
 """Orthogonal matrices for JAX: batched, differentiable and fast."""
 
-from orthojax import givens, householder, optim, permutation, so3, stiefel
+from orthojax import (
+    clifford,
+    givens,
+    grassmann,
+    householder,
+    optim,
+    permutation,
+    so3,
+    stiefel,
+    structured,
+)
 from orthojax._factor.approximate import approximate_polar
 from orthojax._factor.least_squares import lstsq, pinv
 from orthojax._factor.polar import nearest_orthogonal, polar
@@ -8,6 +18,7 @@ from orthojax._factor.procrustes import procrustes
 from orthojax._factor.qr import qr
 from orthojax._factor.singular import svd
 from orthojax._factor.spectral import eigh
+from orthojax._factor.superposition import superpose
 from orthojax._group.canonical import canonical_form
 from orthojax._group.cayley import cayley, inverse_cayley
 from orthojax._group.exponential import expm
@@ -21,11 +32,13 @@ __all__ = [
     "approximate_polar",
     "canonical_form",
     "cayley",
+    "clifford",
     "distance",
     "eigh",
     "expm",
     "geodesic",
     "givens",
+    "grassmann",
     "haar",
     "hat",
     "householder",
@@ -46,6 +59,8 @@ __all__ = [
     "so3",
     "squared_distance",
     "stiefel",
+    "structured",
+    "superpose",
     "svd",
     "vee",
 ]

@@ -11,9 +11,10 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
 from orthojax._core.reductions import total
-from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
+from orthojax._core.scalars import reciprocal, safe_sqrt
 from orthojax._core.scaling import normalized
 from orthojax._dense.identity import batched_eye
+from orthojax._dense.norms import unit_rows
 from orthojax._dense.parts import entry_indices
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflect, reflector, triangularize
@@ -82,14 +83,9 @@ def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
     return _decompose(arguments.square("householder.decompose", "q", q, real=True))
 
 
-def _unit_rows(v: Array) -> Array:
-    length = safe_sqrt(total(abs2(v), (-1,)))
-    return scale(v, reciprocal(length, length != 0))
-
-
 @kernel(1)
 def _vector(x: Array) -> Array:
-    return _unit_rows(reflector(normalized(x[..., None, :])[0], 0))[..., 0, :]
+    return unit_rows(reflector(normalized(x[..., None, :])[0], 0))[..., 0, :]
 
 
 @kernel(2)
@@ -126,4 +122,4 @@ def _to_positive_axis(x: Array, j: Array) -> Array:
 
 @kernel(2)
 def _decompose(q: Array) -> Array:
-    return _unit_rows(triangularize(q, _to_positive_axis)[0]) if q.size else q
+    return unit_rows(triangularize(q, _to_positive_axis)[0]) if q.size else q

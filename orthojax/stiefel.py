@@ -5,15 +5,16 @@ from __future__ import annotations
 from typing import Literal
 
 from jax import Array
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
 from orthojax._dense.parts import as_tall
 from orthojax._frames import retraction, tangent
+from orthojax._frames.logarithm import frame_logarithm
 
-__all__ = ["project_tangent", "retract"]
+__all__ = ["log", "project_tangent", "retract"]
 
 
 def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
@@ -49,6 +50,25 @@ def retract(
     """
     arguments.option("stiefel.retract", "method", method, retraction.METHODS)
     return _retract(*arguments.matching("stiefel.retract", x=x, v=v), method=method)
+
+
+def log(x: Operand, y: Operand, /) -> Float[Array, "*batch n k"]:
+    """The tangent `v` at the real frame `x` with `retract(x, v, method="exp") == y`.
+
+    It is the shortest for nearby frames, and is always found up to a Frobenius length of 1.5.
+    Where a bounded iteration finds none, as for opposite vectors, the result is NaN. A frame that
+    has drifted counts as its `nearest_orthogonal` matrix.
+
+    Examples:
+        >>> print(oj.stiefel.log([[1], [0]], [[-0.6], [0.8]]).T.round(3) + 0)
+        [[0.    2.214]]
+    """
+    return _log(*arguments.matching("stiefel.log", real=True, x=x, y=y))
+
+
+@kernel(2, 2, propagates_nan=True)
+def _log(x: Array, y: Array) -> Array:
+    return as_tall(frame_logarithm, x, y) if x.size else x
 
 
 @kernel(2, 2)

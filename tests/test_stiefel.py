@@ -9,7 +9,7 @@ import pytest
 import scipy.linalg
 
 import orthojax as oj
-from tests.support.compare import EPS, H, assert_close, assert_orthogonal, eps, wide
+from tests.support.compare import EPS, H, assert_close, assert_orthogonal, bound, eps, wide
 from tests.support.marks import slow
 from tests.support.matrices import gaussian, orthogonal
 from tests.support.references import RETRACTIONS, SCALARS, by_definition, spectral, tangent
@@ -119,3 +119,40 @@ def test_second_derivatives_along_a_long_step_of_rank_one(method, rng, x64):
     found = jax.jit(jax.hessian(lambda t: oj.stiefel.retract(x, v + t * d, method=method)))(0.0)
     ahead, here, behind = (by_definition(x, v + t * d, method) for t in (3e-4, 0, -3e-4))
     assert_close(found, (ahead - 2 * here + behind) / 9e-8, 1e-5)
+
+
+def steps_of_all_kinds(rng, x):
+    """Unit tangents: generic, of rank one, within the frame, out of it, and mixed in one plane."""
+    n, k = x.shape
+    generic, line = gaussian(rng, (12, n, k)), gaussian(rng, (12, n, 1)) @ gaussian(rng, (12, 1, k))
+    inside, outside = x @ (x.T @ line), line - x @ (x.T @ line)
+    v = tangent(x, np.concatenate([generic, line, inside, outside, 3 * inside + outside]))
+    lengths = np.linalg.norm(v, axis=(1, 2), keepdims=True)
+    return v / np.where(lengths > 1e-9, lengths, np.inf)
+
+
+@pytest.mark.both_paths
+@pytest.mark.parametrize(("n", "k"), [(9, 3), *slow((3, 2), (4, 1), (7, 5), (4, 4), (40, 12))])
+def test_the_logarithm_inverts_the_exponential_retraction(n, k, rng):
+    x = orthogonal(rng, (n, k))
+    steps = steps_of_all_kinds(rng, x)
+    for length in (0, 1e-4, 0.5, 1.5):
+        y = np.float32(by_definition(x, length * steps, "exp"))
+        assert_close(oj.stiefel.log(np.float32(x), y), length * steps, 2 * bound(n, "float32"))
+    # Far away it may give up, and must not be wrong.
+    y = np.float32([-x, x * np.r_[-1, [1] * (k - 1)], *orthogonal(rng, (len(steps) - 2, n, k))])
+    v = wide(oj.stiefel.log(np.float32(x), y))
+    found = np.isfinite(v).all((1, 2))
+    assert found.any() and np.isnan(v[~found]).all()
+    assert_close(by_definition(x, v[found], "exp"), y[found], 16 * bound(n, "float32"))
+
+
+@pytest.mark.slow
+def test_the_derivative_of_the_logarithm_inverts_that_of_the_retraction(rng):
+    x = orthogonal(rng, (6, 2))
+    v = steps_of_all_kinds(rng, x)[::6] * np.tile([0, 1.5], 5)[:, None, None]
+    dv = tangent(x, gaussian(rng, v.shape))
+    dy = (by_definition(x, v + 1e-6 * dv, "exp") - by_definition(x, v - 1e-6 * dv, "exp")) / 2e-6
+    point, change = np.float32([by_definition(x, v, "exp"), dy])
+    found = jax.jit(lambda y, dy: jax.jvp(lambda y: oj.stiefel.log(np.float32(x), y), (y,), (dy,)))
+    assert_close(found(point, change)[1], dv, 4 * bound(6, "float32"))

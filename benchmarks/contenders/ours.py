@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 import orthojax as oj
 from benchmarks.cell import Prepared
-from benchmarks.contenders import our_optimizers
-from benchmarks.contenders.compiled import compile_operation
+from benchmarks.contenders import operators, our_optimizers
+from benchmarks.contenders.compiled import compile_call, compile_operation
 from benchmarks.problems.structure import CONVERSIONS
 
 ROUTINES: dict[str, Callable[..., Any]] = {
@@ -19,13 +20,21 @@ ROUTINES: dict[str, Callable[..., Any]] = {
     "polar": oj.nearest_orthogonal,
     "procrustes": functools.partial(oj.procrustes, special=True),
     "householder": oj.householder.product,
-    **{name: getattr(oj, name) for name in ("qr", "eigh", "svd", "logm")},
+    **{name: getattr(oj, name) for name in ("qr", "eigh", "svd", "logm", "superpose")},
+    "principal_angles": oj.grassmann.principal_angles,
     **{name: getattr(oj.so3, name) for name in CONVERSIONS},
 }
 
 
 def prepare(contender: str, operation: str, inputs: list[np.ndarray]) -> Prepared:
     """Compile the operation."""
+    if contender == "our haar":
+        shape = (len(inputs[0]), 3, 3)
+        return compile_call(lambda key: oj.haar(key, shape), jax.random.key(0))
+    if operation == "igso3":
+        return compile_call(oj.so3.igso3, jax.random.key(0), *inputs)
+    if operation.split()[0] in operators.ROUTINES:
+        return operators.prepare(contender, operation, inputs)
     if operation.split()[0] not in ROUTINES:
         return our_optimizers.prepare(operation, inputs)
     return compile_operation(ROUTINES, operation, inputs)

@@ -12,9 +12,10 @@ from benchmarks.cell import Prepared
 # SciPy says this of every float32 matrix; the benchmark checks the error itself.
 warnings.filterwarnings("ignore", "logm result may be inaccurate")
 
-ROUTINES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+ROUTINES: dict[str, Callable[..., np.ndarray]] = {
     "haar": lambda like: scipy.stats.ortho_group.rvs(like.shape[-1], size=len(like)),
     "logm": lambda q: scipy.linalg.logm(q).real,
+    "principal_angles": lambda a, b: np.array(list(map(scipy.linalg.subspace_angles, a, b))),
 }
 
 

@@ -29,6 +29,11 @@ def _polar(m: Tensor) -> Tensor:
     return u @ vh
 
 
+def _superpose(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    rotation, translation = roma.rigid_points_registration(a, b)
+    return rotation.mT, translation
+
+
 ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
     "torch": {
         "haar": _haar,
@@ -44,6 +49,7 @@ ROUTINES: dict[str, dict[str, Callable[..., Any]]] = {
         "haar": lambda like: roma.random_rotmat(len(like), device=DEVICE),
         "expm": lambda a: roma.rotvec_to_rotmat(a[:, [2, 0, 1], [1, 2, 0]]),
         "polar": roma.procrustes,
+        "superpose": _superpose,
         "procrustes": lambda a, b: roma.special_procrustes(a.mT @ b),
         **{
             name: getattr(roma, name.replace("quat", "unitquat").replace("matrix", "rotmat"))

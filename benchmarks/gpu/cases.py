@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 
 import orthojax as oj
 from benchmarks.cell import GRADIENT, gaussian, haar
-from benchmarks.contenders import jax_peers, ours
+from benchmarks.contenders import jax_peers, operators, ours
 from benchmarks.contenders.our_optimizers import step
-from benchmarks.problems import kernels, structure
+from benchmarks.problems import geometry, kernels, structure
+from benchmarks.problems import operators as operator_problems
 
 Shape = tuple[int, ...]
 Call = tuple[Callable[..., Any], list[np.ndarray]]
@@ -47,6 +49,16 @@ TABLES: dict[str, tuple[Sequence[str], list[Shape]]] = {
     "frames": ([*_FRAME_STEPS, "adam", "muon", "landing"], [(1, 4096, 64), (256, 64, 64)]),
     "squares": (_SQUARES, [(4096, 16, 16), (256, 64, 64)]),
     "closed": (("haar", "expm", "cayley", "polar", "matrix_to_quat"), [(100_000, 3, 3)]),
+    "operators": ([*operators.ROUTINES, "one level"], [(1024, 4096)]),
+    "points": (("superpose", "igso3"), [(100_000, 8, 3)]),
+    "subspaces": (
+        ("principal_angles", "grassmann.log", "stiefel.log"),
+        [(4096, 64, 8), (256, 64, 32)],
+    ),
+    "clifford": (
+        [f"clifford.{name}" for name in ("multiply", "to_matrix", "from_matrix", "exp")],
+        [(1000, 4, 4), (1000, 8, 8)],
+    ),
 }
 
 _ROUTINES: dict[str, dict[str, Any]] = {
@@ -80,10 +92,30 @@ def _step(operation: str, shape: Shape) -> Call:
     return lambda x, g, *state: step(optimizer, x, g, jax.tree.unflatten(tree, state)), operands
 
 
+def _own(operation: str, shape: Shape) -> Call:
+    """The calls that JAX has nothing like."""
+    if operation in TABLES["operators"][0]:
+        name = "butterfly" if operation == "one level" else operation
+        x, _, parts = operator_problems.inputs(name, shape)
+        return operators.ROUTINES[name], [x, parts if name == operation else parts[:1]]
+    if operation == "igso3":
+        return oj.so3.igso3, [np.array([0, 1], np.uint32), *geometry.inputs(operation, shape)]
+    if "." not in operation:
+        return ours.ROUTINES[operation], geometry.inputs(operation, shape)
+    routine, x = operator.attrgetter(operation)(oj), haar(2, shape)
+    if operation.endswith("log"):
+        retract, operands = _step("retract exp", shape)
+        return routine, [x, np.asarray(retract(*operands))]
+    s = np.asarray(oj.clifford.from_matrix(x))
+    return routine, {"multiply": [s, s], "to_matrix": [s]}.get(operation.split(".")[1], [x])
+
+
 def call(library: str, operation: str, shape: Shape) -> Call | None:
     """A function and its operands, or None if the library has no such routine."""
     if operation in TABLES["frames"][0]:
         return _step(operation, shape) if library == "orthojax" else None
+    if any(operation in TABLES[t][0] for t in ("operators", "points", "subspaces", "clifford")):
+        return _own(operation, shape) if library == "orthojax" else None
     routine = _ROUTINES[library].get(operation.split()[0])
     if routine is None:
         return None

@@ -12,10 +12,10 @@ from orthojax._core.compiler import materialize
 from orthojax._core.entries import Matrix, Vector, dot, times
 from orthojax._core.nan import nan_unless
 
-# Below an angle of 1, eight terms give cos(θ/2) and sin(θ/2)/θ to float64's precision. Above it
-# the quotient has no cancellation, nor have its derivatives.
-_COSINE = [(-0.25) ** k / math.factorial(2 * k) for k in range(8)]
-_SINE = [(-0.25) ** k / math.factorial(2 * k + 1) / 2 for k in range(8)]
+# cos(θ/2) and sin(θ/2)/θ in powers of θ², to float64's precision up to θ = π. Up to 1, eight terms
+# do. From there the quotient has no cancellation, nor have its derivatives.
+HALF_COSINE = [(-0.25) ** k / math.factorial(2 * k) for k in range(12)]
+HALF_SINE = [(-0.25) ** k / math.factorial(2 * k + 1) / 2 for k in range(12)]
 
 
 def horner(coefficients: list[float], x: Array) -> Array:
@@ -47,8 +47,8 @@ def rotvec_to_quat(v: Vector) -> Vector:
     square = dot(v, v)
     small = square < 1
     near, angle = jnp.where(small, square, 0), jnp.sqrt(jnp.where(small, 1, square))
-    sine = jnp.where(small, horner(_SINE, near), jnp.sin(angle / 2) / angle)
-    return [*times(sine, v), jnp.where(small, horner(_COSINE, near), jnp.cos(angle / 2))]
+    sine = jnp.where(small, horner(HALF_SINE[:8], near), jnp.sin(angle / 2) / angle)
+    return [*times(sine, v), jnp.where(small, horner(HALF_COSINE[:8], near), jnp.cos(angle / 2))]
 
 
 def rotvec_to_matrix(v: Vector) -> Matrix:

@@ -22,14 +22,15 @@ def is_inexact(dtype: jnp.dtype) -> bool:
     return dtype in _INEXACT_DTYPES
 
 
-def inexact_dtype(function: str, dtype: DTypeLike | None) -> jnp.dtype:
+def inexact_dtype(function: str, dtype: DTypeLike | None, *, real: bool = False) -> jnp.dtype:
     """Check a requested dtype. None is JAX's default float."""
-    wanted = f"{function} needs a floating or complex `dtype`, but got {dtype!r}."
+    kind = "real floating" if real else "floating or complex"
+    wanted = f"{function} needs a {kind} `dtype`, but got {dtype!r}."
     try:
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     except TypeError:
         raise TypeError(wanted) from None
-    if not is_inexact(dtype):
+    if not is_inexact(dtype) or (real and dtype.kind == "c"):
         raise TypeError(wanted)
     return dtype
 
@@ -99,9 +100,12 @@ def square(
     return x
 
 
-def matching(function: str, *, squares: bool = False, **values: Operand) -> list[Array]:
+def matching(
+    function: str, *, squares: bool = False, real: bool = False, **values: Operand
+) -> list[Array]:
     """Convert the named values to matrices of one size, whose batches broadcast."""
-    found = {n: (square if squares else matrices)(function, n, x) for n, x in values.items()}
+    convert = square if squares else matrices
+    found = {name: convert(function, name, x, real=real) for name, x in values.items()}
     if len({x.shape[-2:] for x in found.values()}) > 1:
         shapes = " and ".join(f"`{name}` has shape {x.shape}" for name, x in found.items())
         raise ValueError(f"{function} needs matrices of one size, but {shapes}.")
@@ -157,11 +161,11 @@ def flag(function: str, name: str, value: object) -> bool:
     return bool(value)
 
 
-def count(function: str, name: str, value: object, *, hint: str = "") -> int:
-    """Check that `value` is a whole number from 1 up, known at trace time."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+def count(function: str, name: str, value: object, *, least: int = 1, hint: str = "") -> int:
+    """Check that `value` is a whole number from `least` up, known at trace time."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(
-            f"{function} needs `{name}` to be a whole number from 1 up (static under jit), "
+            f"{function} needs `{name}` to be a whole number from {least} up (static under jit), "
             f"but got {value!r}. {hint}".strip()
         )
     return int(value)
@@ -174,3 +178,31 @@ def batches(function: str, **shapes: tuple[int, ...]) -> None:
     except ValueError:
         found = " and ".join(f"`{name}` has {shape}" for name, shape in shapes.items())
         raise ValueError(f"{function} needs batch axes that broadcast, but {found}.") from None
+
+
+def sizes(shape: Any) -> tuple[Any, ...] | None:
+    """`shape` as a tuple of static or symbolic sizes, or None if it is none."""
+    symbolic = jax.export.is_symbolic_dim
+    try:
+        found = tuple(size if symbolic(size) else operator.index(size) for size in shape)
+    except TypeError:
+        return None
+    return found if all(symbolic(size) or size >= 0 for size in found) else None
+
+
+def key(function: str, value: ArrayLike) -> Array:
+    """Convert `value` to one typed random key."""
+    if not (isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)):
+        try:
+            value = jax.random.wrap_key_data(value)  # type: ignore[arg-type]
+        except (TypeError, AttributeError):
+            raise TypeError(
+                f"{function} needs `key` to be a random key, such as jax.random.key(0), "
+                f"but got {value!r}."
+            ) from None
+    if value.ndim:
+        raise ValueError(
+            f"{function} needs one key, but `key` has shape {value.shape}. "
+            "Put batch axes in `shape`."
+        )
+    return value

@@ -46,3 +46,12 @@ def _tainted_jvp(
     result, marks = primals
     valid = (marks == 0).reshape(marks.shape + (1,) * (result.ndim - marks.ndim))
     return tainted(result, marks), tangents[0] * nan_unless(valid, result)
+
+
+@jax.custom_jvp
+def spread_nan(result: Array, marks: Array) -> Array:
+    """`tainted` for a multilinear function, whose derivatives need no guard and no pass for it."""
+    return tainted(result, marks)
+
+
+spread_nan.defjvps(lambda tangent, *_: tangent, None)

@@ -51,18 +51,18 @@ def positions(shape: tuple[int, ...]) -> Array:
     return index
 
 
+def uniforms(seed: Array, item: Array, entry: Array, dtype: DTypeLike) -> list[Array]:
+    """Two uniform numbers for each pair of counters. Odd multiples of eps/2 avoid 0 and 1."""
+    if dtype == jnp.float32:
+        words = threefry(seed, item, entry)
+        return [(word >> 8 | 1).astype(jnp.int32).astype(dtype) * 2.0**-24 for word in words]
+    pairs = threefry(seed, item, 2 * entry), threefry(seed, item, 2 * entry + 1)
+    return [a.astype(dtype) * 2.0**-32 + (b >> 11 | 1).astype(dtype) * 2.0**-53 for a, b in pairs]
+
+
 def gaussian(seed: Array, item: Array, entry: Array, dtype: DTypeLike) -> Array:
     """An independent normal number, never zero, for each pair of counters. Its scale is 1/√2."""
-    real = jnp.finfo(dtype).dtype
-
-    # Uniform numbers are odd multiples of the dtype's spacing, so neither 0 nor 1.
-    if real == jnp.float32:
-        words = threefry(seed, item, entry)
-        u, v = ((word >> 8 | 1).astype(jnp.int32).astype(real) * 2.0**-24 for word in words)
-    else:
-        pairs = threefry(seed, item, 2 * entry), threefry(seed, item, 2 * entry + 1)
-        u, v = (a.astype(real) * 2.0**-32 + (b >> 11 | 1).astype(real) * 2.0**-53 for a, b in pairs)
-
+    u, v = uniforms(seed, item, entry, jnp.finfo(dtype).dtype)
     # Box and Muller's transform. A real number needs only a half circle.
     if jnp.issubdtype(dtype, jnp.complexfloating):
         radius = jnp.sqrt(-jnp.log(u))

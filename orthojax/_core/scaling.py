@@ -35,10 +35,13 @@ def normalized(x: Array, axes: tuple[int, ...] = (-2, -1)) -> tuple[Array, Array
     return scale(x, factor), factor
 
 
-def normalized_over(x: Array, counts: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
+def normalized_over(
+    x: Array, counts: Array, axes: tuple[int, ...] = (-2, -1)
+) -> tuple[Array, Array]:
     """`normalized` by the entries that count. The others become zero if they could overflow.
 
     Harmless ones stay, since the derivative in a weight of zero needs them.
     """
-    x = scale(x, power_of_two(magnitude(jnp.where(counts, x, 0), axes)))
-    return jnp.where(counts | (jnp.abs(lax.stop_gradient(x)) < epsilon(x) ** -2), x, 0)
+    factor = power_of_two(magnitude(jnp.where(counts, x, 0), axes))
+    x = scale(x, factor)
+    return jnp.where(counts | (jnp.abs(lax.stop_gradient(x)) < epsilon(x) ** -2), x, 0), factor

@@ -70,6 +70,13 @@ POLAR_BY_LAPACK = 192
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 64
 
+# Sylvester's matrix acts as dense factors of at most 2 to this power. Larger ones cost more in
+# arithmetic than they save in passes.
+HADAMARD_BITS = 6
+
+# Up to this length Hartley's matrix acts as a dense factor of under 1 MB; beyond, as an FFT.
+DENSE_HARTLEY = 255
+
 # On a GPU, jaxlib's SVD takes a whole batch at once only if no side is longer than this.
 BATCHED_SVD = 32
 

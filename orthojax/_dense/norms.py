@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.reductions import total
-from orthojax._core.scalars import abs2
+from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
 from orthojax._dense.parts import diagonal
 
 
@@ -21,3 +21,9 @@ def mean_eigenvalue(h: Array) -> Array:
 def column_norms(x: Array) -> Array:
     """The length of each column, as a row, without derivatives."""
     return jnp.sqrt(total(abs2(lax.stop_gradient(x)), (-2,)))
+
+
+def unit_rows(x: Array) -> Array:
+    """Rows with entries of order 1, over their lengths. Zero stays zero."""
+    length = safe_sqrt(total(abs2(x), (-1,)))
+    return scale(x, reciprocal(length, length != 0))

@@ -18,7 +18,7 @@ from orthojax._dense.identity import batched_eye, eye_like
 from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import diagonal, entry_indices
-from orthojax._dense.products import matmul
+from orthojax._dense.products import matmul, sandwich
 from orthojax._dense.reflections import reflect, triangularize
 
 # The error of an elimination goes with its largest entry. Over the longest column, that of a
@@ -117,3 +117,15 @@ def _by_reflections(m: Array) -> Array:
 def _with_nonzero_diagonal(m: Array) -> Array:
     row, column = entry_indices(m)
     return jnp.where(row == column, _nonzero(m), m)
+
+
+@jax.custom_jvp
+def pivoted_inverse(m: Array) -> Array:
+    """`stable_inverse` with derivatives."""
+    return stable_inverse(m)
+
+
+@pivoted_inverse.defjvp
+def _pivoted_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    r = pivoted_inverse(*primals)
+    return r, -sandwich(r, *tangents)

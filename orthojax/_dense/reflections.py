@@ -110,15 +110,30 @@ def _in_corners(rows: Array, x: Array) -> Array:
     return x
 
 
+def _library_reflections(m: Array) -> tuple[Array, Array, Array]:
+    """Vᴴ, the factors τ of I − τ·v·vᴴ as a column, and R."""
+    packed, taus = lapack.factorize(lambda m: tuple(jnp.linalg.qr(m, mode="raw")), m)
+    row, column = entry_indices(packed)
+    taus = taus[..., None]
+    vh = jnp.where(taus == 0, 0, jnp.where(column > row, packed.conj(), eye_like(packed)))
+    return vh, taus, jnp.triu(packed.mT[..., : m.shape[-1], :])
+
+
 def factor_by_library(m: Array) -> tuple[Array, Array]:
     """Q and R of a tall m, from the library's reflections.
 
     Its own routine for forming Q would loop over the batch.
     """
-    packed, taus = lapack.factorize(lambda m: tuple(jnp.linalg.qr(m, mode="raw")), m)
-    row, column = entry_indices(packed)
-    taus = taus[..., None]
-    vh = jnp.where(taus == 0, 0, jnp.where(column > row, packed.conj(), eye_like(packed)))
+    vh, taus, r = _library_reflections(m)
     size = reciprocal(taus, taus != 0)
-    q = _apply(vh, _coupling(vh, (size - size.conj()) / 2), batched_eye(m, m.shape))
-    return q, jnp.triu(packed.mT[..., : m.shape[-1], :])
+    return _apply(vh, _coupling(vh, (size - size.conj()) / 2), batched_eye(m, m.shape)), r
+
+
+def reflections_of(m: Array) -> tuple[Array, Array]:
+    """`triangularize` for a real square m, with any choice of reflections."""
+
+    def by_library(m: Array) -> tuple[Array, Array]:
+        rows, _, r = _library_reflections(m)
+        return rows, r.mT
+
+    return by_platform(m, cpu=triangularize, accelerator=by_library)

@@ -39,7 +39,8 @@ class Measured(NamedTuple):
 def measure_gram(x: Array, gram: Array | None = None) -> Measured:
     """Measure a nonzero x with entries of order 1."""
     gram = inner(x, x) if gram is None else gram
-    mean = mean_eigenvalue(gram)
+    # The floor keeps NaN out for an unscaled zero.
+    mean = jnp.maximum(mean_eigenvalue(gram), 2.0**-30)
     rows = total(abs2(gram - scale(eye_like(gram), mean)), (-1,))
     deviation, worst = total_and_largest(rows.mT)
     # A last plain step leaves 3E²/4 of a relative error E, and this bounds every row of E².

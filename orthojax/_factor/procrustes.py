@@ -41,12 +41,17 @@ def procrustes(
         arguments.array("procrustes(special=True)", name, x, real=True)
     if weights is None:
         return _procrustes(a, b, special=special)
-    weights = arguments.vectors("procrustes", "weights", weights, length=a.shape[-2], real=True)
-    arguments.batches("procrustes", a=a.shape[:-2], b=b.shape[:-2], weights=weights.shape[:-1])
-    return _weighted_procrustes(a, b, weights, special=special)
+    return _weighted_procrustes(a, b, row_weights("procrustes", a, b, weights), special=special)
 
 
-def _align(a: Array, b: Array, weights: Array | None, special: bool) -> Array:
+def row_weights(function: str, a: Array, b: Array, weights: Operand) -> Array:
+    """Check the weights of the rows of two sets of points."""
+    weights = arguments.vectors(function, "weights", weights, length=a.shape[-2], real=True)
+    arguments.batches(function, a=a.shape[:-2], b=b.shape[:-2], weights=weights.shape[:-1])
+    return weights
+
+
+def best_turn(a: Array, b: Array, weights: Array | None, special: bool) -> Array:
     """The polar factor of Σ wᵢ·aᵢᴴbᵢ, for entries of order 1."""
     roots = 1 if weights is None else jnp.sqrt(jnp.abs(lax.stop_gradient(weights))).astype(a.dtype)
     terms = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
@@ -56,11 +61,11 @@ def _align(a: Array, b: Array, weights: Array | None, special: bool) -> Array:
 
 @kernel(2, 2, propagates_nan=True)
 def _procrustes(a: Array, b: Array, *, special: bool) -> Array:
-    return _align(normalized(a)[0], normalized(b)[0], None, special)
+    return best_turn(normalized(a)[0], normalized(b)[0], None, special)
 
 
 @kernel(2, 2, 1, settings=1, propagates_nan=True)
 def _weighted_procrustes(a: Array, b: Array, weights: Array, *, special: bool) -> Array:
     weights = weights[..., None]
-    a, b = (normalized_over(x, weights != 0) for x in (a, b))
-    return _align(a, b, normalized(weights)[0], special)
+    a, b = (normalized_over(x, weights != 0)[0] for x in (a, b))
+    return best_turn(a, b, normalized(weights)[0], special)

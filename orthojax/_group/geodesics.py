@@ -133,6 +133,6 @@ def _squared_angle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 @kernel(3, 1, settings=1, propagates_nan=True)
 def _mean(q: Array, weights: Array) -> Array:
     weights = weights[..., None, None]
-    parts = normalized_over(q, weights != 0, (-3, -2, -1)) * normalized(weights, (-3,))[0]
+    parts = normalized_over(q, weights != 0, (-3, -2, -1))[0] * normalized(weights, (-3,))[0]
     terms = column_norms(parts).sum(-3)
     return polar_factor(parts.sum(-3), special=True, terms=terms)

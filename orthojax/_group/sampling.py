@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -65,18 +64,15 @@ def haar(
             f"but got {out_sharding!r}."
         )
     dtype = arguments.inexact_dtype("haar", dtype)
-    key = on_mesh(_checked_key(key), out_sharding)
+    key = on_mesh(arguments.key("haar", key), out_sharding)
     return _haar(key, shape, dtype, special, out_sharding)
 
 
 def _checked_shape(shape: Sequence[int]) -> tuple[Any, ...]:
     symbolic = jax.export.is_symbolic_dim
-    try:
-        sizes = tuple(size if symbolic(size) else operator.index(size) for size in shape)
-    except TypeError:
-        sizes = ()
+    sizes = arguments.sizes(shape) or ()
     known = [1 if symbolic(size) else size for size in sizes]
-    if len(sizes) < 2 or min(known) < 0 or any(map(symbolic, sizes[-2:])):
+    if len(sizes) < 2 or any(map(symbolic, sizes[-2:])):
         raise ValueError(
             f"haar needs `shape` to be static sizes (*batch, n, k), but got {shape!r}."
         )
@@ -85,21 +81,6 @@ def _checked_shape(shape: Sequence[int]) -> tuple[Any, ...]:
             f"haar draws under 2³² matrices of under 2³¹ entries, but `shape` is {sizes}."
         )
     return sizes
-
-
-def _checked_key(key: ArrayLike) -> Array:
-    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
-        try:
-            key = jax.random.wrap_key_data(key)  # type: ignore[arg-type]
-        except (TypeError, AttributeError):
-            raise TypeError(
-                f"haar needs `key` to be a random key, such as jax.random.key(0), but got {key!r}."
-            ) from None
-    if key.ndim:
-        raise ValueError(
-            f"haar needs one key, but `key` has shape {key.shape}. Put batch axes in `shape`."
-        )
-    return key
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))

@@ -1,13 +1,17 @@
-"""The conversions between rotation vectors, quaternions and matrices."""
+"""The conversions between rotation vectors, quaternions, six numbers and matrices."""
 
 from __future__ import annotations
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from orthojax._closed import quaternions, rotations
 from orthojax._core.arguments import Operand
-from orthojax._core.entries import rescaled
+from orthojax._core.compiler import materialize
+from orthojax._core.dtypes import epsilon
+from orthojax._core.entries import Matrix, Vector, cross, dot, rescaled, times
+from orthojax._core.nan import nan_unless
 from orthojax.so3._formula import Formula
 
 
@@ -29,6 +33,31 @@ def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
         [0.878 0.479 0.   ]
     """
     return _rotvec_to_matrix(v)
+
+
+def sixd_to_matrix(x: Operand, /) -> Float[Array, "*batch 3 3"]:
+    """The rotation whose first two columns are `x[:3]` and `x[3:]`, after Gram-Schmidt.
+
+    Unlike quaternions and angles, this form has no jumps, which suits a network's output. Halves
+    that are zero or parallel give NaN.
+
+    Examples:
+        >>> print(oj.so3.sixd_to_matrix([0, 2, 0, 0, 1, 3]).round(3) + 0)
+        [[0. 0. 1.]
+         [1. 0. 0.]
+         [0. 1. 0.]]
+    """
+    return _sixd_to_matrix(x)
+
+
+def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
+    """The first column of `r` and then the second, as they are.
+
+    Examples:
+        >>> print(oj.so3.matrix_to_sixd([[0, 0, 1], [1, 0, 0], [0, 1, 0]]))
+        [0. 1. 0. 0. 0. 1.]
+    """
+    return _matrix_to_sixd(r)
 
 
 def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
@@ -81,3 +110,22 @@ _quat_to_matrix = Formula(
 )
 _matrix_to_quat = Formula("matrix_to_quat", quaternions.from_matrix, "quat", r="matrix")
 _matrix_to_rotvec = Formula("matrix_to_rotvec", quaternions.matrix_to_rotvec, "vector", r="matrix")
+
+
+def _gram_schmidt(x: Vector) -> Matrix:
+    first, second = quaternions.unit(x[:3]), quaternions.unit(x[3:])
+    # A second pass removes what rounding leaves of a nearly parallel half.
+    for _ in range(2):
+        along = dot(first, second)
+        rest = [b - along * a for a, b in zip(first, second, strict=True)]
+        length = jnp.sqrt(dot(rest, rest))
+        length *= nan_unless(length > 4 * epsilon(length), length)
+        second = materialize([b / length for b in rest])
+    first = times(nan_unless(length > 0, length), first)
+    return list(zip(first, second, cross(first, second), strict=True))
+
+
+_sixd_to_matrix = Formula("sixd_to_matrix", _gram_schmidt, "matrix", x="sixd")
+_matrix_to_sixd = Formula(
+    "matrix_to_sixd", lambda r: [row[j] for j in range(2) for row in r], "sixd", r="array"
+)

@@ -16,12 +16,14 @@ from orthojax._core.loops import any_in_batch
 from orthojax._core.platform import by_platform
 from orthojax._factor.polar import polar_factor
 
-Kind = Literal["number", "vector", "quat", "matrix"]
+Kind = Literal["number", "vector", "quat", "sixd", "matrix", "array"]
 _SHAPES: dict[Kind, tuple[int, ...]] = {
     "number": (),
     "vector": (3,),
     "quat": (4,),
-    "matrix": (3, 3),
+    "sixd": (6,),
+    "matrix": (3, 3),  # read as its nearest rotation
+    "array": (3, 3),  # read as it is
 }
 
 _nearest = functools.partial(polar_factor, method="formula")

@@ -27,8 +27,8 @@ def pick(results, index):
 
 
 def test_the_table_has_every_public_function():
-    # These take indices or pytrees; their own files test the same points.
-    apart = re.compile(r"optim\.|permutation\.")
+    # These take sizes, indices or pytrees; their own files test the same points.
+    apart = re.compile(r"optim\.|permutation\.|clifford\.generators")
     for name, function in public_functions():
         parameters = inspect.signature(function).parameters
         rows = [row for row in TABLE if row.name == name]

@@ -47,8 +47,8 @@ def test_the_orthogonal_rnn_remembers(run):
 
 def test_rotations_lower_the_quantization_error_and_change_nothing_else(run):
     row = run("quantize_gpt2", layers=4, steps=30, sequences=4)
-    none, haar, learned = row("mean")
-    assert learned < haar < none
+    none, haar, hadamard, learned = row("mean")
+    assert learned < haar < none and hadamard < haar and min(row("ms to rotate a layer")[1:]) > 0
     assert row("Relative change")[0] < 1000 * EPS
 
 
@@ -95,3 +95,17 @@ def test_the_transformer_learns_on_a_mesh(run, monkeypatch):
     row = run("train_transformer", steps=40, width=16, depth=1)
     (_, plain_loss, plain_error), (_, loss, error) = row("optax.adamw"), row("oj.optim.adamw")
     assert max(loss, plain_loss) < 3.6 and error < bound(16, "float32") and plain_error > 0.01
+
+
+def test_adapters_learn_merge_and_keep_singular_values(run):
+    row = run("finetune_gpt2", steps=3, tests=2)
+    for name in ("block diagonal", "butterfly", "reflections", "LoRA"):
+        count, _, perplexity, _, change, drift = row(name)
+        assert 200_000 < count < 230_000 and perplexity < row("Held-out perplexity before")[0]
+        assert change < 1000 * EPS and (drift < 100 * EPS) == (name != "LoRA")
+
+
+def test_diffusion_finds_the_symmetries_of_a_cube(run):
+    row = run("diffuse_rotations", steps=3000)
+    (modes, degrees, _), (chance_modes, chance_degrees, _) = row("diffusion"), row("haar")
+    assert (modes, chance_modes) == (24, 0) and degrees < chance_degrees / 5

@@ -29,6 +29,8 @@ CHOICES = {
     "frames": "UNROLLED_INVERSE",
     "haar": "BY_QUATERNIONS LANES STAIRCASE",
     "batch": "LANE_BATCH",
+    "sylvester": "HADAMARD_BITS",
+    "hartley": "DENSE_HARTLEY",
 }
 # These name the first size of a path, and the others the last.
 _FIRST = ("POLAR_BY_LAPACK", "STAIRCASE", "LANE_BATCH")

@@ -70,10 +70,10 @@ def generic(rng, shape, dtype):
     return with_spectrum(rng, n, k, values, dtype)
 
 
-def turn(rng, shape, dtype):
+def turn(rng, shape, dtype, length=1):
     """A rotation well away from half turns."""
     a = gaussian(rng, shape, dtype) / np.sqrt(shape[-1])
-    return scipy.linalg.expm((a - H(a)) / 2)
+    return scipy.linalg.expm(length * (a - H(a)) / 2)
 
 
 def code(rng, shape, dtype):
@@ -88,6 +88,16 @@ def cutoff(rng, shape, dtype):
     return rng.uniform(1e-3, 2e-3, shape)
 
 
+def nearby(rng, shape, dtype):
+    """A frame within a short step of the first axes."""
+    return turn(rng, (*shape[:-1], shape[-2]), dtype, 0.5)[..., : shape[-1]]
+
+
+def width(rng, shape, dtype):
+    """On both sides of where `igso3` changes its formula."""
+    return np.resize([0.7, 1.4], shape) * rng.uniform(0.9, 1.1, shape)
+
+
 def row(name, *operands, **settings):
     return Row(name, operands, **settings)
 
@@ -96,6 +106,11 @@ SPECIAL = {"options": {"special": True}, "real": True}
 FIXED_SIZE = {"any_size": False, "real": True}
 WEIGHTED = {"keywords": ("weights",), "summed": True}
 NUMBER, VECTOR, QUAT = ((gaussian, core) for core in [(), (3,), (4,)])
+PAIR = [(nearby, (3, 2))] * 2
+# Integers leave the dtype to the vectors. The tests of `structured` vary the operators too.
+BLOCKS = np.arange(-11, 13).reshape(2, 3, 2, 2) % 3 - 1
+FACTORS = [BLOCKS[0, 0], BLOCKS.reshape(8, 3)[:3] + np.eye(3, dtype=int)]
+OPERATOR = {"linear": (0,), "any_size": False}
 
 TABLE = [
     row("skew", (gaussian, (4, 4)), linear=(0,)),
@@ -172,6 +187,38 @@ TABLE = [
     row("so3.quat_apply", QUAT, VECTOR, linear=(1,), **FIXED_SIZE),
     row("so3.slerp", QUAT, QUAT, NUMBER, **FIXED_SIZE),
     row("so3.align", VECTOR, VECTOR, **FIXED_SIZE),
+    row("so3.sixd_to_matrix", (gaussian, (6,)), **FIXED_SIZE),
+    row("so3.matrix_to_sixd", (turn, (3, 3)), linear=(0,), **FIXED_SIZE),
+    row("so3.left_jacobian", VECTOR, **FIXED_SIZE),
+    row("so3.inverse_left_jacobian", VECTOR, **FIXED_SIZE),
+    row("so3.igso3_log_density", VECTOR, (width, ()), **FIXED_SIZE),
+    row("superpose", *[(gaussian, (3, 2))] * 2, real=True, summed=True),
+    row(
+        "superpose",
+        *[(gaussian, (5, 2))] * 2,
+        (positive, (5,)),
+        options={"scale": True},
+        real=True,
+        **WEIGHTED,
+    ),
+    row("structured.hadamard", (gaussian, (24,)), linear=(0,)),
+    row("structured.hadamard", (gaussian, (514,)), **OPERATOR),
+    row("structured.kronecker", (gaussian, (6,)), fixed=(FACTORS,), **OPERATOR),
+    row("structured.butterfly", (gaussian, (6,)), fixed=(BLOCKS,), **OPERATOR),
+    row("clifford.multiply", *[(gaussian, (32,))] * 2, linear=(0, 1), **FIXED_SIZE),
+    row("clifford.reverse", (gaussian, (8,)), linear=(0,), **FIXED_SIZE),
+    row("clifford.from_vectors", (gaussian, (2, 3)), **FIXED_SIZE),
+    row("clifford.to_matrix", (gaussian, (2,)), **FIXED_SIZE),
+    row("clifford.from_matrix", (turn, (3, 3)), factorizes=True, **FIXED_SIZE),
+    row("clifford.exp", (gaussian, (3, 3)), factorizes=True, **FIXED_SIZE),
+    row("grassmann.principal_angles", (generic, (3, 1)), (generic, (3, 2)), factorizes=True),
+    row("grassmann.project_tangent", PAIR[0], (gaussian, (3, 2)), linear=(1,)),
+    row("grassmann.distance", *PAIR, closed=True),
+    row("grassmann.squared_distance", *PAIR, closed=True),
+    row("grassmann.log", *[(nearby, (3, 1))] * 2),
+    row("grassmann.exp", PAIR[0], (gaussian, (3, 2)), closed=True),
+    row("grassmann.geodesic", *PAIR, NUMBER, closed=True),
+    row("stiefel.log", *PAIR, real=True),
 ]
 
 
@@ -186,6 +233,7 @@ def floating(results):
 SAMPLERS = {
     "haar-3x3": lambda key, batch: oj.haar(key, (*batch, 3, 3)),
     "haar-6x5": lambda key, batch: oj.haar(key, (*batch, 6, 5)),
+    "so3.igso3": lambda key, batch: oj.so3.igso3(key, 0.5, batch),
 }
 
 

@@ -1,0 +1,106 @@
+"""The logarithm of real tall frames in the canonical metric, from k×k matrices alone.
+
+The step X·A + N reaches X·M + N·E, where [M; E] are the first k columns of the exponential of
+[[A, −NᵀN], [I, 0]]. So M = XᵀY depends on Z = A − NᵀN/2 alone, and M ≈ I + Z. Solving that for Z
+needs no basis of N, and so is smooth at any rank.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.loops import iterate
+from orthojax._core.nan import nan_unless
+from orthojax._core.reductions import largest
+from orthojax._dense.identity import batched_eye, eye_like
+from orthojax._dense.parts import hermitian_part, skew_part
+from orthojax._dense.pivoted import pivoted_inverse
+from orthojax._dense.products import inner, matmul, sandwich
+from orthojax._factor.polar import polar_factor
+from orthojax._group.exponential import exponential, similar_exponential
+from orthojax._group.logarithm import logarithm
+
+# At an angle θ a step leaves 1 − sin θ/θ of the error: a third at 1.5, and 0.88 at 2.8.
+_STEPS = 300
+# The multiple of the orthogonality bound by which a solution may miss its equations.
+_SLACK = 8
+
+
+def frame_logarithm(x: Array, y: Array) -> Array:
+    """The step that the exponential retraction takes from x to y, or NaN if none is found."""
+    x, y = jnp.unstack(polar_factor(jnp.stack([x, y]), method="near"))
+    m = inner(x, y)
+    if x.shape[-2] == x.shape[-1]:
+        return matmul(x, logarithm(m))
+    z = _solve(m)
+    reached, e = _blocks(z)
+    normal = matmul(y - matmul(x, m), pivoted_inverse(e))
+    misses = jnp.abs(reached - m) + jnp.abs(hermitian_part(z) + inner(normal, normal) / 2)
+    valid = largest(lax.stop_gradient(misses)) <= _SLACK * tolerance(x.shape[-2], x.dtype)
+    return (matmul(x, skew_part(z)) + normal) * nan_unless(valid, z)
+
+
+def _blocks(z: Array) -> tuple[Array, Array]:
+    """M and E."""
+    k, identity = z.shape[-1], batched_eye(z, z.shape)
+    action = jnp.block([[skew_part(z), 2 * hermitian_part(z)], [identity, jnp.zeros_like(z)]])
+    columns = similar_exponential(action)[..., :k]
+    return columns[..., :k, :], columns[..., k:, :]
+
+
+def _half_turn_back(z: Array) -> Array:
+    """The H for which H·dM·H is about dZ."""
+    return exponential(-z / 2)
+
+
+class _Search(NamedTuple):
+    point: Array
+    size: Array  # of the last correction
+    unfinished: Array
+
+
+def _relax(correction: Callable[[Array], Array], start: Array, unit: Array) -> _Search:
+    """Add corrections until they are rounding errors of `unit`, or stop falling close to that."""
+    eps, close = epsilon(start), tolerance(start.shape[-1], start.dtype)
+
+    def step(_: Array, now: _Search) -> _Search:
+        change = correction(now.point)
+        size = largest(jnp.abs(change))
+        going = (size > eps * unit) & ((size < now.size) | (size > close * unit))
+        return _Search(
+            jnp.where(now.unfinished, now.point + change, now.point), size, now.unfinished & going
+        )
+
+    size = jnp.full_like(start[..., :1, :1], jnp.inf)
+    return iterate(
+        lambda now: now.unfinished, step, _Search(start, size, size > 0), _STEPS, stride=2
+    )
+
+
+@jax.custom_jvp
+def _solve(m: Array) -> Array:
+    def correction(z: Array) -> Array:
+        return sandwich(_half_turn_back(z), m - _blocks(z)[0])
+
+    return _relax(correction, m - eye_like(m), jnp.ones_like(m[..., :1, :1])).point
+
+
+@_solve.defjvp
+def _solve_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The implicit function theorem, and the same iteration for its linear equation.
+    z = _solve(*primals)
+    back = _half_turn_back(lax.stop_gradient(z))
+
+    def solver(h: Array) -> Callable[[Callable[[Array], Array], Array], Array]:
+        def solve(apply: Callable[[Array], Array], b: Array) -> Array:
+            found = _relax(lambda dz: sandwich(h, b - apply(dz)), 0 * b, largest(jnp.abs(b)))
+            return found.point * nan_unless(~found.unfinished, b)
+
+        return solve
+
+    derivative = jax.linearize(lambda z: _blocks(z)[0], z)[1]
+    return z, lax.custom_linear_solve(derivative, *tangents, solver(back), solver(back.mT))

@@ -1,0 +1,89 @@
+"""Angles and geodesics between the spans of tall matrices."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
+
+from orthojax._core.dtypes import epsilon
+from orthojax._core.loops import fold
+from orthojax._core.nan import nan_unless
+from orthojax._core.reductions import total
+from orthojax._core.scaling import normalized
+from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import column_norms
+from orthojax._dense.parts import adjoint, entry_indices, hermitian_part
+from orthojax._dense.products import inner, matmul
+from orthojax._factor.gram_schmidt import gram_schmidt
+from orthojax._factor.polar import polar_factor
+from orthojax._factor.singular import singular_factors
+from orthojax._frames.retraction import move
+from orthojax._frames.tangent import to_coordinates
+
+
+def normal_part(x: Array, v: Array) -> Array:
+    """The part of v outside the span of the frame x."""
+    return v - matmul(x, inner(x, v))
+
+
+def exponential(x: Array, v: Array) -> Array:
+    """A step without a turn inside the frame has one geodesic for frames and for subspaces."""
+    # A second projection removes what rounding leaves of a long part along x.
+    normal = normal_part(x, normal_part(x, v))
+    return move(x, to_coordinates(x, normal), "exp") if x.size else x
+
+
+def logarithm(x: Array, y: Array) -> Array:
+    """N·Θ/sin Θ, where y turned towards x is x·cos Θ + N, for a Hermitian Θ.
+
+    As a polynomial in cos Θ this needs no singular vectors, and so is smooth at tied angles.
+    """
+    if not x.size:
+        return x
+    along = inner(x, y)
+    turn = adjoint(polar_factor(along, terms=jnp.ones_like(along[..., :1, :].real)))
+    argument = 2 * hermitian_part(matmul(along, turn)) - eye_like(along)
+
+    def horner(coefficient: Array, partial: Array) -> Array:
+        return matmul(partial, argument) + coefficient * eye_like(argument)
+
+    coefficients = _angle_over_sine(epsilon(x)).astype(x.dtype)
+    factor = fold(horner, jnp.zeros_like(argument), coefficients, reverse=True)
+    return matmul(y - matmul(x, along), matmul(turn, factor))
+
+
+@functools.cache
+def _angle_over_sine(eps: float) -> np.ndarray:
+    """θ/sin θ as a polynomial in 2·cos θ − 1, up to θ = π/2, lowest power first.
+
+    The pole at θ = π lets each degree gain a factor 3 + √8. Three more serve the derivatives.
+    """
+    degree = math.ceil(-math.log(eps) / math.log(3 + math.sqrt(8))) + 3
+    fit = Chebyshev.interpolate(lambda t: 1 / np.sinc(np.arccos((t + 1) / 2) / np.pi), degree)
+    return fit.convert(kind=Polynomial).coef
+
+
+def angles(a: Array, b: Array) -> Array:
+    """The falling principal angles as a row, for a b that is no wider than a.
+
+    A cosine alone loses small angles, and a sine those near π/2.
+    """
+    (x, valid_a), (y, valid_b) = _basis(a), _basis(b)
+    along = inner(x, y)
+    normal, unit = normalized(y - matmul(x, along))
+    sines, cosines = singular_factors(normal)[1] / unit, singular_factors(along)[1][..., ::-1]
+    # Wide subspaces must share some directions.
+    free = entry_indices(sines)[1] < a.shape[-2] - a.shape[-1]
+    found = jnp.arctan2(jnp.where(free, sines, 0), cosines)
+    return found * nan_unless(valid_a & valid_b, found)
+
+
+def _basis(m: Array) -> tuple[Array, Array]:
+    """A frame with the span of m, and whether each column stands clear of the earlier ones."""
+    m = normalized(m, (-2,))[0]
+    q = gram_schmidt(m)
+    heights = lax.stop_gradient(total((q.conj() * m).real, (-2,)))
+    return q, jnp.all(heights > 4 * epsilon(m) * column_norms(m), axis=-1, keepdims=True)

@@ -1,0 +1,163 @@
+"""Between Pin(n) and the orthogonal matrices, in O(n²·2ⁿ) operations an item."""
+
+from __future__ import annotations
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import tolerance
+from orthojax._core.kernel import kernel
+from orthojax._core.loops import fold
+from orthojax._core.nan import nan_unless, taint, tainted
+from orthojax._core.reductions import largest, total
+from orthojax._core.scalars import phase
+from orthojax._core.scaling import normalized
+from orthojax._dense.identity import batched_eye
+from orthojax._dense.norms import unit_rows
+from orthojax._dense.parts import diagonal, skew_part
+from orthojax._dense.products import matmul
+from orthojax._dense.reflections import reflections_of
+from orthojax._factor.eigenvectors import phases
+from orthojax._factor.polar import polar_factor
+from orthojax._group.exponential import exponential
+from orthojax.clifford._blades import (
+    bivector_times,
+    blade_times,
+    check_dimension,
+    dimension,
+    grades,
+    multivectors,
+    signed,
+    vector_times,
+    with_axes,
+)
+
+
+def from_vectors(v: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
+    """The product of the rows of `v`, of shape `(..., r, n)`, each normalized. A zero row is 1.
+
+    So `to_matrix(from_vectors(v))` is `householder.product(v)`.
+
+    Examples:
+        >>> print(oj.clifford.from_vectors([[1, 0], [3, 4]]).round(3) + 0)
+        [0.6 0.  0.  0.8]
+    """
+    v = arguments.matrices("clifford.from_vectors", "v", v, real=True)
+    check_dimension("clifford.from_vectors", "v", v.shape[-1])
+    return _from_vectors(v)
+
+
+def to_matrix(s: Operand, /) -> Float[Array, "*batch n n"]:
+    """The orthogonal matrix of `x ↦ ±s·x·s⁻¹`, with the minus for an odd `s` of Pin(n).
+
+    `s` and `−s` give the same matrix. `s` is normalized first, and zero gives NaN. If it has
+    drifted from Pin(n), the result is still orthogonal.
+
+    Examples:
+        >>> print(oj.clifford.to_matrix([2, 0, 0, -1]).round(3))
+        [[ 0.6 -0.8]
+         [ 0.8  0.6]]
+    """
+    return _to_matrix(multivectors("clifford.to_matrix", "s", s))
+
+
+def from_matrix(q: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
+    """One of the two elements of Pin(n) over the orthogonal `q`, of either determinant.
+
+    Its scalar part is positive, or where that vanishes, as for half turns and mirrors, its largest
+    entry. It is smooth but for this choice. A `q` that has drifted counts as its nearest
+    orthogonal matrix.
+
+    Examples:
+        >>> print(oj.clifford.from_matrix([[1, 0], [0, -1]]).round(3) + 0)  # a mirror
+        [0. 0. 1. 0.]
+    """
+    return _from_matrix(_square("clifford.from_matrix", "q", q))
+
+
+def exp(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
+    """The element `exp(½ Σ_{i<j} A[i, j]·eᵢeⱼ)` of Spin(n), for the skew part A of `a`.
+
+    So `to_matrix(exp(a))` is `expm(a)`, and a full turn in one plane gives −1.
+
+    Examples:
+        >>> print(oj.clifford.exp(oj.hat([2 * jnp.pi])).round(3) + 0)
+        [-1.  0.  0.  0.]
+    """
+    return _exp(_square("clifford.exp", "a", a))
+
+
+def _square(function: str, name: str, value: Operand) -> Array:
+    m = arguments.square(function, name, value, real=True)
+    check_dimension(function, name, m.shape[-1])
+    return m
+
+
+def _one(m: Array) -> Array:
+    """The multivector 1, for each matrix of n columns."""
+    return batched_eye(m, (*m.shape[:-2], 1, 2 ** m.shape[-1]))[..., 0, :]
+
+
+def _rows_times(v: Array, s: Array) -> Array:
+    """v₀·v₁·…·s, normalized, for rows with entries of order 1."""
+
+    def step(row: Array, s: Array) -> Array:
+        return jnp.where(largest(jnp.abs(row), (-1,)) == 0, s, vector_times(row, s))
+
+    return unit_rows(fold(step, s, jnp.moveaxis(unit_rows(v), -2, 0), reverse=True))
+
+
+@kernel(2)
+def _from_vectors(v: Array) -> Array:
+    return _rows_times(normalized(v, (-1,))[0], _one(v)) if v.size else _one(v)
+
+
+@kernel(1, propagates_nan=True)
+def _to_matrix(s: Array) -> Array:
+    # With its odd part negated, s·eⱼ = Σᵢ Q[i, j]·eᵢ·s. And the eᵢ·s are orthonormal.
+    s = unit_rows(normalized(s, (-1,))[0])
+    s = s * nan_unless(total(s * s, (-1,)) > 0, s)
+    images = with_axes(signed(s, (-1) ** grades(dimension(s))), on_left=False)
+    return polar_factor(matmul(with_axes(s), images.mT), method="near")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _lift(q: Array, squared: bool) -> Array:
+    """An element over q of either sign, or its square, which is one for both signs."""
+    rows, r = reflections_of(q)
+    mirrors, s = diagonal(r)[..., 0, :] < 0, _one(q)
+    for _ in range(1 + squared):
+        s = _rows_times(rows, blade_times(mirrors, s))
+    return s
+
+
+@_lift.defjvp
+def _lift_jvp(squared: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # ds = ½·B·s for the bivector B of dQ·Qᵀ.
+    (q,), s = primals, _lift(*primals, squared)
+    turn = skew_part(matmul(*tangents, q.mT))
+    turn = turn + matmul(matmul(q, turn), q.mT) if squared else turn
+    return s, bivector_times(turn / 2, s)
+
+
+@kernel(2)
+def _from_matrix(q: Array) -> Array:
+    if not q.size:
+        return _one(q)
+    s = _lift(polar_factor(q, method="near"), False)
+    clear = jnp.abs(s[..., :1]) > tolerance(q.shape[-1], q.dtype)
+    return s * jnp.where(clear, phase(s[..., :1]), phases(s[..., None])[..., 0])
+
+
+@kernel(2)
+def _exp(a: Array) -> Array:
+    if not a.size:
+        return _one(a)
+    half = exponential(a / 2)
+    return tainted(_lift(half, True), taint(half))

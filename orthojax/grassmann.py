@@ -1,0 +1,157 @@
+"""The geometry of subspaces.
+
+A subspace is given by a frame: a matrix with orthonormal columns (tall) or rows (wide). No result
+depends on which frame, up to the frame in which it is expressed. All take O(nk²) time.
+"""
+
+from __future__ import annotations
+
+from jax import Array
+from jaxtyping import Float, Inexact
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.kernel import kernel
+from orthojax._core.scalars import safe_sqrt
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import as_tall
+from orthojax._frames import subspaces
+
+__all__ = [
+    "distance",
+    "exp",
+    "geodesic",
+    "log",
+    "principal_angles",
+    "project_tangent",
+    "squared_distance",
+]
+
+
+def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)"]:
+    """The angles between the column spaces of `a` and `b`, falling, and accurate near 0 and π/2.
+
+    Tied angles have no derivative, but a symmetric function of them has a first one. For a loss,
+    use `squared_distance`.
+
+    Args:
+        a: Tall or square matrices of shape `(..., n, k)`. They need not be frames, but dependent
+            columns give NaN.
+        b: Likewise, of shape `(..., n, l)`.
+
+    Examples:
+        >>> print(oj.grassmann.principal_angles([[1, 0], [0, 1], [0, 0]], [[1], [0], [1]]).round(3))
+        [0.785]
+    """
+    name = "grassmann.principal_angles"
+    a, b = arguments.matrices(name, "a", a), arguments.matrices(name, "b", b)
+    if not a.shape[-2] == b.shape[-2] >= max(a.shape[-1], b.shape[-1]):
+        raise ValueError(
+            f"{name} needs shapes (..., n, k) and (..., n, l) with k and l at most n, "
+            f"but `a` has shape {a.shape} and `b` has {b.shape}."
+        )
+    arguments.batches(name, a=a.shape[:-2], b=b.shape[:-2])
+    return _principal_angles(a, b)
+
+
+def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
+    """The 2-norm of the principal angles between the spans of two frames.
+
+    At distance zero there is no derivative, only a finite stand-in; see `squared_distance`.
+
+    Examples:
+        >>> print(f"{oj.grassmann.distance([[1], [0]], [[-0.6], [0.8]]):.3f}")
+        0.927
+    """
+    return _distance(*arguments.matching("grassmann.distance", x=x, y=y), squared=False)
+
+
+def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
+    """The square of `distance`, which is smooth at equal subspaces and at tied angles.
+
+    Examples:
+        >>> print(f"{oj.grassmann.squared_distance([[1], [0]], [[0], [1]]):.3f}")
+        2.467
+    """
+    return _distance(*arguments.matching("grassmann.squared_distance", x=x, y=y), squared=True)
+
+
+def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
+    """The part of `v` that moves the span of the frame `x`: `v − x·xᴴv` if `x` is tall.
+
+    Examples:
+        >>> print(oj.grassmann.project_tangent([[1], [0]], [[3], [4]]).T)
+        [[0. 4.]]
+    """
+    return _project_tangent(*arguments.matching("grassmann.project_tangent", x=x, v=v))
+
+
+def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
+    """The end of the geodesic from the frame `x` with the velocity `project_tangent(x, v)`.
+
+    Examples:
+        >>> print(oj.grassmann.exp([[1], [0]], [[7], [0.5]]).T.round(3))
+        [[0.878 0.479]]
+    """
+    return _exp(*arguments.matching("grassmann.exp", x=x, v=v))
+
+
+def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
+    """The shortest `v` for which `exp(x, v)` spans the same subspace as the frame `y`.
+
+    Where an angle is π/2 it is one of several, and has no derivative.
+
+    Examples:
+        >>> print(oj.grassmann.log([[1], [0]], [[-0.6], [0.8]]).T.round(3) + 0)
+        [[ 0.    -0.927]]
+    """
+    return _log(*arguments.matching("grassmann.log", x=x, y=y))
+
+
+def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n k"]:
+    """The frame `exp(x, t·log(x, y))`: `x` at t=0, and one with the span of `y` at t=1.
+
+    `t` is real and broadcasts with the batch axes.
+
+    Examples:
+        >>> print(oj.grassmann.geodesic([[1], [0]], [[0.28], [0.96]], 0.5).T.round(3))
+        [[0.8 0.6]]
+    """
+    name = "grassmann.geodesic"
+    x, y = arguments.matching(name, x=x, y=y)
+    t = arguments.array(name, "t", t, real=True)
+    arguments.batches(name, x=x.shape[:-2], y=y.shape[:-2], t=t.shape)
+    return _geodesic(x, y, t)
+
+
+@kernel(2, 2)
+def _principal_angles(a: Array, b: Array) -> Array:
+    wider, narrower = (a, b) if a.shape[-1] >= b.shape[-1] else (b, a)
+    return subspaces.angles(wider, narrower)[..., 0, :] if narrower.size else narrower.real.sum(-2)
+
+
+@kernel(2, 2)
+def _distance(x: Array, y: Array, *, squared: bool) -> Array:
+    square = squared_norm(as_tall(subspaces.logarithm, x, y))[..., 0, 0]
+    return square if squared else safe_sqrt(square)
+
+
+@kernel(2, 2)
+def _project_tangent(x: Array, v: Array) -> Array:
+    return as_tall(subspaces.normal_part, x, v)
+
+
+@kernel(2, 2)
+def _exp(x: Array, v: Array) -> Array:
+    return as_tall(subspaces.exponential, x, v)
+
+
+@kernel(2, 2)
+def _log(x: Array, y: Array) -> Array:
+    return as_tall(subspaces.logarithm, x, y)
+
+
+@kernel(2, 2, 0)
+def _geodesic(x: Array, y: Array, t: Array) -> Array:
+    v = as_tall(subspaces.logarithm, x, y)
+    return as_tall(subspaces.exponential, x, t[..., None, None] * v)

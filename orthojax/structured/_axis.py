@@ -1,0 +1,37 @@
+"""Running an operator along one axis of an array."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import common_dtype, working_dtype
+from orthojax._core.sharding import keep_sharding, vary_together
+
+
+def checked_vectors(function: str, x: Operand, axis: int) -> tuple[Array, int]:
+    """`x` as an array, and its axis counted from the front."""
+    x = arguments.vectors(function, "x", x)
+    return x, arguments.axis(function, axis, x.shape, "axes of `x`,")
+
+
+@functools.partial(jax.jit, static_argnames=("operator", "axis", "adjoint"))
+def along_axis(
+    operator: Callable[..., Array], parts: Sequence[Array], x: Array, *, axis: int, **adjoint: Any
+) -> Array:
+    """Call `operator(x, *parts)` with that axis last."""
+    dtype = common_dtype(x, *parts)
+
+    def compute(x: Array, *parts: Array) -> Array:
+        x, *others = vary_together([y.astype(working_dtype(dtype)) for y in (x, *parts)])
+        if not x.size:
+            return x.astype(dtype)
+        moved = operator(jnp.moveaxis(x, axis, -1), *others, **adjoint)
+        return jnp.moveaxis(moved, -1, axis).astype(dtype)
+
+    return keep_sharding(compute, [x, *parts], [0, *(part.ndim for part in parts)])
