@@ -8,6 +8,9 @@ theme:
 nav:
   - Getting started: index.md
   - Training: training.md
+  - Structured operators: structured.md
+  - Subspaces: subspaces.md
+  - Spin and Pin: spin.md
   - Conventions and guarantees: conventions.md
   - Coming from other libraries: other-libraries.md
   - Examples: examples.md
@@ -16,25 +19,29 @@ nav:
   - Many devices: devices.md
   - Inside the package: internals.md
   - Reference: reference.md
+extra:
+  polyfills: [iframe-worker.js]
 extra_css: [tables.css]
-exclude_docs: formulas.py
-hooks: [docs/formulas.py]
 validation:
   anchors: warn
   omitted_files: warn
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - docs.formulas:Formulas
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
           options:
             separate_signature: true
             show_root_heading: true
+            heading_level: 3
+            members_order: source
             show_source: false
             show_bases: false
             docstring_section_style: list

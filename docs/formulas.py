@@ -1,16 +1,26 @@
-"""A MkDocs hook that turns formulas into MathML, so that the site loads no script to show them."""
+"""A Markdown extension that turns formulas into MathML, so that the site needs no script."""
 
 import html
 import re
 
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.postprocessors import Postprocessor
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
-def on_page_content(content: str, **_: object) -> str:
-    """Replace each formula of a rendered page."""
-    return _FORMULA.sub(
-        lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"),
-        content,
-    )
+class _ToMathML(Postprocessor):
+    def run(self, text: str) -> str:
+        return _FORMULA.sub(
+            lambda m: convert(html.unescape(m[2]), display="block" if m[1] == "div" else "inline"),
+            text,
+        )
+
+
+class Formulas(Extension):
+    """Replaces what `pymdownx.arithmatex` has marked."""
+
+    def extendMarkdown(self, md: Markdown) -> None:
+        """Run last."""
+        md.postprocessors.register(_ToMathML(md), "formulas", 0)

@@ -34,6 +34,8 @@ def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)
     Tied angles have no derivative, but a symmetric function of them has a first one. For a loss,
     use `squared_distance`.
 
+    Shapes: `a` (..., n, k), `b` (..., n, l) → (..., min(k, l)).
+
     Args:
         a: Tall or square matrices of shape `(..., n, k)`. They need not be frames, but dependent
             columns give NaN.
@@ -59,6 +61,8 @@ def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 
     At distance zero there is no derivative, only a finite stand-in; see `squared_distance`.
 
+    Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
+
     Examples:
         >>> print(f"{oj.grassmann.distance([[1], [0]], [[-0.6], [0.8]]):.3f}")
         0.927
@@ -68,6 +72,8 @@ def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 
 def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
     """The square of `distance`, which is smooth at equal subspaces and at tied angles.
+
+    Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
     Examples:
         >>> print(f"{oj.grassmann.squared_distance([[1], [0]], [[0], [1]]):.3f}")
@@ -79,6 +85,8 @@ def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
     """The part of `v` that moves the span of the frame `x`: `v − x·xᴴv` if `x` is tall.
 
+    Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
+
     Examples:
         >>> print(oj.grassmann.project_tangent([[1], [0]], [[3], [4]]).T)
         [[0. 4.]]
@@ -88,6 +96,8 @@ def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
     """The end of the geodesic from the frame `x` with the velocity `project_tangent(x, v)`.
+
+    Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
     Examples:
         >>> print(oj.grassmann.exp([[1], [0]], [[7], [0.5]]).T.round(3))
@@ -101,6 +111,8 @@ def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
 
     Where an angle is π/2 it is one of several, and has no derivative.
 
+    Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
+
     Examples:
         >>> print(oj.grassmann.log([[1], [0]], [[-0.6], [0.8]]).T.round(3) + 0)
         [[ 0.    -0.927]]
@@ -112,6 +124,8 @@ def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n 
     """The frame `exp(x, t·log(x, y))`: `x` at t=0, and one with the span of `y` at t=1.
 
     `t` is real and broadcasts with the batch axes.
+
+    Shapes: `x` (..., n, k), `y` (..., n, k), `t` (...) → (..., n, k).
 
     Examples:
         >>> print(oj.grassmann.geodesic([[1], [0]], [[0.28], [0.96]], 0.5).T.round(3))

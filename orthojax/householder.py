@@ -28,6 +28,8 @@ def vector(x: Operand, /) -> Inexact[Array, "*batch n"]:
 
     The sign of zero is 1, and that of a complex number its phase. A zero `x` gives zero.
 
+    Shapes: `x` (..., n) → (..., n).
+
     Examples:
         >>> v = oj.householder.vector([3, 4])
         >>> print(oj.householder.apply(v[None], [[3], [4]]).T.round(3) + 0)
@@ -41,6 +43,8 @@ def product(v: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     The rows may have any length and number.
 
+    Shapes: `v` (..., r, n) → (..., n, n).
+
     Examples:
         >>> print(oj.householder.product([[1, -2]]).round(3))
         [[ 0.6  0.8]
@@ -53,6 +57,8 @@ def apply(v: Operand, x: Operand, /, *, adjoint: bool = False) -> Inexact[Array,
     """`product(v) @ x` in O(n(r + m)) memory, for `v` of shape `(..., r, n)` and `x` `(..., n, m)`.
 
     With `adjoint`, multiply by the inverse of the product instead.
+
+    Shapes: `v` (..., r, n), `x` (..., n, m) → (..., n, m).
 
     Examples:
         >>> print(oj.householder.apply([[1, -2]], [[5], [0]]).T.round(3))
@@ -74,6 +80,8 @@ def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
 
     Each row is a unit vector, or zero where no reflection is needed. It jumps there, as at the
     identity, so the derivative has no meaning at such a `q`.
+
+    Shapes: `q` (..., n, n) → (..., n, n).
 
     Examples:
         >>> print(oj.householder.decompose([[0, 1], [1, 0]]).round(3) + 0)

@@ -29,6 +29,8 @@ __all__ = ["apply", "compose", "from_matrix", "inverse", "sign", "to_matrix", "t
 def to_matrix(p: Operand, /, *, dtype: DTypeLike | None = None) -> Inexact[Array, "*batch n n"]:
     """The matrix with `to_matrix(p) @ x == x[p]`, of JAX's default float unless `dtype` is given.
 
+    Shapes: `p` (..., n) → (..., n, n).
+
     Examples:
         >>> print(oj.permutation.to_matrix([1, 2, 0]) @ jnp.array([10.0, 20.0, 30.0]))
         [20. 30. 10.]
@@ -39,6 +41,8 @@ def to_matrix(p: Operand, /, *, dtype: DTypeLike | None = None) -> Inexact[Array
 
 def from_matrix(m: Operand, /) -> Int[Array, "*batch n"]:
     """The index list of a permutation matrix. Entries may be off by less than 1/2.
+
+    Shapes: `m` (..., n, n) → (..., n).
 
     Examples:
         >>> print(oj.permutation.from_matrix([[0, 1], [1, 0]]))
@@ -52,6 +56,8 @@ def apply(p: Operand, x: Operand, /, *, axis: int = -1) -> Shaped[Array, "..."]:
 
     The batch axes of `p` broadcast with the axes of `x` before `axis`. If `p` is no permutation,
     an integer `x` gives −1, wrapped into its dtype.
+
+    Shapes: `p` (..., n), `x` (..., n) → (..., n), with n along `axis`.
 
     Examples:
         >>> print(oj.permutation.apply([1, 2, 0], [10, 20, 30]))
@@ -71,6 +77,8 @@ def apply(p: Operand, x: Operand, /, *, axis: int = -1) -> Shaped[Array, "..."]:
 def compose(p: Operand, q: Operand, /) -> Int[Array, "*batch n"]:
     """The permutation with the matrix `to_matrix(p) @ to_matrix(q)`: first `q`, then `p`.
 
+    Shapes: `p` (..., n), `q` (..., n) → (..., n).
+
     Examples:
         >>> print(oj.permutation.compose([1, 2, 0], [1, 0, 2]))
         [0 2 1]
@@ -84,6 +92,8 @@ def compose(p: Operand, q: Operand, /) -> Int[Array, "*batch n"]:
 def inverse(p: Operand, /) -> Int[Array, "*batch n"]:
     """The permutation that undoes `p`.
 
+    Shapes: `p` (..., n) → (..., n).
+
     Examples:
         >>> print(oj.permutation.inverse([1, 2, 0]))
         [2 0 1]
@@ -93,6 +103,8 @@ def inverse(p: Operand, /) -> Int[Array, "*batch n"]:
 
 def sign(p: Operand, /) -> Int[Array, "*batch"]:
     """The determinant of `to_matrix(p)`: 1 for an even permutation and −1 for an odd one.
+
+    Shapes: `p` (..., n) → (...).
 
     Examples:
         >>> print(oj.permutation.sign([[1, 2, 0], [1, 0, 2]]))
@@ -105,6 +117,8 @@ def transpositions(p: Operand, /) -> Int[Array, "*batch swaps 2"]:
     """n−1 pairs `(i, j)`, such that swapping those entries of `x` in turn gives `x[p]`.
 
     Pair i has j ≥ i, and j = i where no swap is needed. The others are as few as possible.
+
+    Shapes: `p` (..., n) → (..., swaps, 2).
 
     Examples:
         >>> print(oj.permutation.transpositions([2, 1, 0]).tolist())

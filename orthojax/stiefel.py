@@ -22,6 +22,8 @@ def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
     Applied to a gradient, it gives the Riemannian gradient in the Euclidean metric.
 
+    Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
+
     Examples:
         >>> print(oj.stiefel.project_tangent([[1], [0]], [[3], [4]]).T)
         [[0. 4.]]
@@ -36,6 +38,8 @@ def retract(
 
     Every method leaves `x` with velocity T, is differentiable at a zero step, and takes O(nk²)
     time and O(nk) memory. The result is orthonormal even if `x` has drifted.
+
+    Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
     Args:
         x: Frames of shape `(..., n, k)`: square, tall or wide.
@@ -58,6 +62,8 @@ def log(x: Operand, y: Operand, /) -> Float[Array, "*batch n k"]:
     It is the shortest for nearby frames, and is always found up to a Frobenius length of 1.5.
     Where a bounded iteration finds none, as for opposite vectors, the result is NaN. A frame that
     has drifted counts as its `nearest_orthogonal` matrix.
+
+    Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
 
     Examples:
         >>> print(oj.stiefel.log([[1], [0]], [[-0.6], [0.8]]).T.round(3) + 0)

@@ -97,6 +97,8 @@ def _own(operation: str, shape: Shape) -> Call:
     if operation in TABLES["operators"][0]:
         name = "butterfly" if operation == "one level" else operation
         x, _, parts = operator_problems.inputs(name, shape)
+        if name == "kronecker":
+            return lambda x, *factors: oj.structured.kronecker(factors, x), [x, *parts]
         return operators.ROUTINES[name], [x, parts if name == operation else parts[:1]]
     if operation == "igso3":
         return oj.so3.igso3, [np.array([0, 1], np.uint32), *geometry.inputs(operation, shape)]

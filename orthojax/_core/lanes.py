@@ -145,7 +145,7 @@ class Lanes:
         found = self._nested(equation, values)
         if found is not None:
             return found
-        shapes = [variable.aval.shape for variable in equation.invars]
+        shapes = _all_shapes(equation)[: len(values)]
         if len(equation.outvars) == 1 and any(self._batch in s for s in _all_shapes(equation)):
             result = self._single(equation, values, shapes)
             if result is not None:
@@ -243,7 +243,7 @@ class Lanes:
             return None
         if self._batch not in shapes[0][:rank] or not 0 < shapes[0][left[0]] < self._batch:
             return None
-        if not a.dtype == b.dtype == equation.outvars[0].aval.dtype:
+        if not a.dtype == b.dtype == equation.params["preferred_element_type"]:
             return None
         return _sum_of_outer_products(a, b, left[0] == rank, right[0] != rank)
 
@@ -288,7 +288,8 @@ def _bind(equation: JaxprEqn, values: Sequence[Any], **changes: Any) -> Any:
 
 
 def _all_shapes(equation: JaxprEqn) -> list[Shape]:
-    return [variable.aval.shape for variable in (*equation.invars, *equation.outvars)]
+    variables: list[Any] = [*equation.invars, *equation.outvars]
+    return [variable.aval.shape for variable in variables]
 
 
 def _moved(axes: Sequence[int]) -> Shape:

@@ -75,18 +75,35 @@ def iterate(
 
 
 def scan(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, reverse: bool = False
+    step: Callable[[State, Any], tuple[State, Any]],
+    state: State,
+    items: Any,
+    reverse: bool = False,
+    unroll: bool = False,
 ) -> tuple[State, Any]:
     """`lax.scan`, on all the threads of a CPU."""
     with threaded():
-        return lax.scan(step, state, items, reverse=reverse)
+        return lax.scan(step, state, items, reverse=reverse, unroll=unroll)
 
 
 def fold(
-    step: Callable[[Any, State], State], state: State, items: Any, reverse: bool = False
+    step: Callable[[Any, State], State],
+    state: State,
+    items: Any,
+    reverse: bool = False,
+    *,
+    few: bool = False,
 ) -> State:
-    """Apply `step(item, state)` along the first axis of `items`. Reverse mode works."""
-    return scan(lambda state, item: (step(item, state), None), state, items, reverse)[0]
+    """Apply `step(item, state)` along the first axis of `items`. Reverse mode works.
+
+    An accelerator unrolls `few` steps, which spares it the launches that count and slice.
+    """
+
+    def run(unroll: bool, state: State, items: Any) -> State:
+        return scan(lambda state, item: (step(item, state), None), state, items, reverse, unroll)[0]
+
+    looped, unrolled = functools.partial(run, False), functools.partial(run, True)
+    return by_platform(state, items, cpu=looped, accelerator=unrolled if few else looped)
 
 
 def repeat(step: Callable[[Array, State], State], state: State, times: int) -> State:

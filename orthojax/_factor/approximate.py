@@ -34,6 +34,8 @@ def approximate_polar(
     loop or branch. Unlike all else here, it computes in `m`'s own dtype at JAX's default precision
     of products, so that tensor cores serve it.
 
+    Shapes: `m` (..., n, k) → (..., n, k).
+
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
         steps: How many quintics to apply. Each takes three products.

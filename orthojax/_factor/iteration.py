@@ -82,7 +82,7 @@ def of_order_one(m: Array) -> Array:
 
 
 def _scaled(m: Array, size: Array) -> Array:
-    return scale(m, power_of_two(size)) + scale(eye_like(m), size == 0)
+    return jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
 
 
 def converge(

@@ -19,6 +19,8 @@ def lstsq(
 ) -> Inexact[Array, "*batch k m"]:
     """The `x` that minimizes `‖a @ x − b‖`, and the shortest such where `a` lacks rank.
 
+    Shapes: `a` (..., n, k), `b` (..., n, m) → (..., k, m).
+
     Args:
         a: Matrices of shape `(..., n, k)`.
         b: Matrices of shape `(..., n, m)`.
@@ -40,6 +42,8 @@ def pinv(a: Operand, /, *, rtol: Operand | None = None) -> Inexact[Array, "*batc
     """The Moore-Penrose pseudoinverse. Its derivative is that at constant rank.
 
     If `rtol` drops a singular value that is not zero, second derivatives need distinct ones.
+
+    Shapes: `a` (..., n, k), `rtol` (...) → (..., k, n).
 
     Args:
         a: Matrices of shape `(..., n, k)`.

@@ -62,6 +62,8 @@ def nearest_orthogonal(
     A singular `m` gets one of its nearest matrices, and zero gets `eye(n, k)`. The derivative is
     finite at repeated singular values.
 
+    Shapes: `m` (..., n, k) → (..., n, k).
+
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
         special: Return the nearest rotation (determinant +1). Real square matrices only.
@@ -88,6 +90,8 @@ def polar(m: Operand, /, *, side: Literal["right", "left"] = "right") -> Polar:
     """Factor `m = q @ s`, or `m = s @ q` for `side="left"`.
 
     `q` is `nearest_orthogonal(m)`, and `s` is Hermitian and positive semidefinite.
+
+    Shapes: `m` (..., n, k) → `q` (..., n, k), `s` (..., k, k), or n×n on the left.
 
     Examples:
         >>> q, s = oj.polar([[3, 1], [7, 5]])

@@ -23,6 +23,8 @@ def procrustes(
     Where the minimizer is not unique, as for collinear points, it is one of them, and the
     derivative leaves out the turn that is not determined.
 
+    Shapes: `a` (..., m, d), `b` (..., m, d), `weights` (..., m) → (..., d, d).
+
     Args:
         a: Points as rows, of shape `(..., m, d)`.
         b: Their targets, of the same m×d.

@@ -39,6 +39,8 @@ def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR
     are independent. The extra columns of a complete `q` are one choice among many, and jump
     where a reflection changes sides, as for `[[t], [1]]` at t = 0.
 
+    Shapes: `m` (..., n, k) → `q` (..., n, r), `r` (..., r, k), with r = min(n, k) or n.
+
     Args:
         m: Matrices of shape `(..., n, k)`.
         mode: `"reduced"` gives `q` min(n, k) columns, and `"complete"` all n.

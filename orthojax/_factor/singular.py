@@ -45,6 +45,8 @@ def svd(m: Operand, /) -> SVD:
     first derivatives are finite. At ties they are right for `s.sum()` and `u @ vh`, but second
     derivatives are not; `polar` has those.
 
+    Shapes: `m` (..., n, k) → `u` (..., n, r), `s` (..., r), `vh` (..., r, k); r = min(n, k).
+
     Examples:
         >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))
         [6.708 2.236]

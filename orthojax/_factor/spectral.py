@@ -33,6 +33,8 @@ def eigh(s: Operand, /) -> Eigh:
     derivatives are finite, and those of the vectors leave out the turn within the eigenspace.
     Second derivatives need distinct eigenvalues.
 
+    Shapes: `s` (..., n, n) → `values` (..., n), `vectors` (..., n, n).
+
     Examples:
         >>> values, vectors = oj.eigh([[2, 1], [1, 2]])
         >>> print(values.round(3), vectors[:, 0].round(3))

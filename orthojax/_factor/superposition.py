@@ -45,6 +45,9 @@ def superpose(
     those distances, so it is at rounding level for identical sets, and its gradient is finite
     there. Where the best rotation is not unique, as for collinear points, it is one of them.
 
+    Shapes: `a` (..., m, d), `b` (..., m, d), `weights` (..., m) → `rotation` (..., d, d),
+    `translation` (..., d), `scale` (...), `rmsd` (...).
+
     Args:
         a: Real points as rows, of shape `(..., m, d)`.
         b: Their targets, of the same m×d.

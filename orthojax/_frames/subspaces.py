@@ -51,7 +51,7 @@ def logarithm(x: Array, y: Array) -> Array:
         return matmul(partial, argument) + coefficient * eye_like(argument)
 
     coefficients = _angle_over_sine(epsilon(x)).astype(x.dtype)
-    factor = fold(horner, jnp.zeros_like(argument), coefficients, reverse=True)
+    factor = fold(horner, jnp.zeros_like(argument), coefficients, reverse=True, few=True)
     return matmul(y - matmul(x, along), matmul(turn, factor))
 
 

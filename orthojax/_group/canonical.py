@@ -42,6 +42,8 @@ def canonical_form(q: Operand, /) -> CanonicalForm:
     even n with determinant −1 it ends with `diag(1, −1)`. Derivatives exist where the eigenvalues
     of `q` are distinct, and are finite elsewhere.
 
+    Shapes: `q` (..., n, n) → `basis` (..., n, n), `blocks` (..., n, n).
+
     Examples:
         >>> blocks = oj.canonical_form([[0, 0, 1], [1, 0, 0], [0, 1, 0]]).blocks
         >>> print(blocks.round(3) + 0)  # a third of a turn

@@ -39,6 +39,8 @@ def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     It agrees with `expm` to second order, but never reaches a half turn. The result is orthogonal
     at every norm up to 1/eps; past that it may be NaN.
 
+    Shapes: `a` (..., n, n) → (..., n, n).
+
     Examples:
         >>> print(oj.cayley(oj.hat([1.0])).round(3))
         [[ 0.6 -0.8]
@@ -51,6 +53,8 @@ def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
     """The skew matrix `2(Q − I)(Q + I)⁻¹`, which `cayley` maps to the orthogonal `q`.
 
     It is NaN where `q` has the eigenvalue −1 up to rounding: at half turns and real mirrors.
+
+    Shapes: `q` (..., n, n) → (..., n, n).
 
     Examples:
         >>> print(oj.vee(oj.inverse_cayley([[0, -1], [1, 0]])))  # a quarter turn

@@ -43,6 +43,8 @@ def expm(a: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     The result is orthogonal at every norm up to 1/eps; past that it may be NaN.
 
+    Shapes: `a` (..., n, n) → (..., n, n).
+
     Examples:
         >>> print(oj.expm(oj.hat([0.5])).round(3))  # a turn by 0.5
         [[ 0.878 -0.479]

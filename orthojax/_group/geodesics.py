@@ -27,6 +27,8 @@ def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch 
     `t` is real and broadcasts with the batch axes. Each end counts as its `nearest_orthogonal`
     matrix. Real ones of opposite determinants have no path, and give NaN.
 
+    Shapes: `q0` (..., n, n), `q1` (..., n, n), `t` (...) → (..., n, n).
+
     Examples:
         >>> print(oj.geodesic([[1, 0], [0, 1]], [[0, -1], [1, 0]], 0.5).round(3))
         [[ 0.707 -0.707]
@@ -44,6 +46,8 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     Each operand counts as its `nearest_orthogonal` matrix. Real ones of opposite determinants give
     NaN. At distance zero there is no derivative, only a finite stand-in; see `squared_distance`.
 
+    Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
+
     Examples:
         >>> print(f"{oj.distance([[1, 0], [0, 1]], [[0, -1], [1, 0]]):.3f}")
         1.571
@@ -53,6 +57,8 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
 
 def squared_distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     """The square of `distance`. Use it in a loss: its derivatives are exact at zero too.
+
+    Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
 
     Examples:
         >>> loss = lambda t: oj.squared_distance(jnp.eye(2), oj.expm(oj.hat([t])))
@@ -68,6 +74,8 @@ def mean(
     """The chordal mean: the rotation R that minimizes `Σ wᵢ‖R − qᵢ‖²_F`.
 
     Where that is not unique, as for two rotations a half turn apart, it is one of the minimizers.
+
+    Shapes: `q` (..., m, n, n), `weights` (..., m) → (..., n, n), with m along `axis`.
 
     Args:
         q: Real square matrices, with at least one batch axis.

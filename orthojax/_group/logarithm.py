@@ -32,6 +32,8 @@ def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
     A real `q` of determinant −1 gives NaN. A `q` that has drifted counts as its nearest
     orthogonal matrix.
 
+    Shapes: `q` (..., n, n) → (..., n, n).
+
     Examples:
         >>> print(oj.vee(oj.logm([[0, -1], [1, 0]])).round(3))  # a quarter turn
         [1.571]

@@ -19,6 +19,8 @@ from orthojax._dense.products import inner
 def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:
     """The largest entry of `abs(QᴴQ − I)` for each matrix; of `abs(QQᴴ − I)` if it is wide.
 
+    Shapes: `q` (..., n, k) → (...).
+
     Examples:
         >>> print(oj.orthogonality_error([[1, 0], [0, 2]]))
         3.0
@@ -31,6 +33,8 @@ def is_orthogonal(q: Operand, /, *, atol: Operand | None = None) -> Bool[Array, 
 
     The default is the bound that this library's results meet: `(16 + 2√n)·eps` for the longer
     side n, and `2·eps` in half precision.
+
+    Shapes: `q` (..., n, k) → (...).
 
     Examples:
         >>> print(oj.is_orthogonal([[[0, 1], [1, 0]], [[1, 1], [0, 1]]]))

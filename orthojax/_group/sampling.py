@@ -42,6 +42,8 @@ def haar(
 
     The distribution is promised; the bits drawn for a key may change between releases.
 
+    Shapes: `key` () → (..., n, k).
+
     Args:
         key: One JAX random key.
         shape: `(*batch, n, k)`. Square gives O(n), or U(n) for a complex dtype; otherwise the

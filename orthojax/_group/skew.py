@@ -18,6 +18,8 @@ from orthojax._dense.parts import entry_indices, skew_part
 def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     """The skew part `(a − aᴴ)/2` of square matrices.
 
+    Shapes: `a` (..., n, n) → (..., n, n).
+
     Examples:
         >>> print(oj.skew([[1, 2], [4, 3]]))
         [[ 0. -1.]
@@ -33,6 +35,8 @@ def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
     `A[i, j] = (−1)^(i+j)·v`. At n=3 this is the cross product: `hat(v) @ x == cross(v, x)`.
     No coordinates give the 1×1 zero.
 
+    Shapes: `v` (..., n(n−1)/2) → (..., n, n).
+
     Examples:
         >>> print(oj.hat([1, 2, 3]))
         [[ 0. -3.  2.]
@@ -45,6 +49,8 @@ def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
 
 def vee(a: Operand, /) -> Float[Array, "*batch pairs"]:
     """The `hat` coordinates of the skew part of real square matrices.
+
+    Shapes: `a` (..., n, n) → (..., n(n−1)/2).
 
     Examples:
         >>> print(oj.vee([[0, -2], [2, 0]]))

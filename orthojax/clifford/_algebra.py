@@ -28,6 +28,8 @@ from orthojax.clifford._blades import (
 def multiply(a: Operand, b: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
     """The geometric product. It takes O(4ⁿ) operations, and O(2^(3n/2)) memory an item.
 
+    Shapes: `a` (..., 2ⁿ), `b` (..., 2ⁿ) → (..., 2ⁿ).
+
     Examples:
         >>> e0, e1 = [0, 1, 0, 0], [0, 0, 1, 0]
         >>> print(oj.clifford.multiply(e1, e0) + 0)
@@ -47,6 +49,8 @@ def multiply(a: Operand, b: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 def reverse(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
     """`a` with the factors of each blade in reverse order. This inverts an element of Pin(n).
 
+    Shapes: `a` (..., 2ⁿ) → (..., 2ⁿ).
+
     Examples:
         >>> print(oj.clifford.reverse([1, 2, 3, 4]))
         [ 1.  2.  3. -4.]
@@ -59,6 +63,8 @@ def generators(n: int, dtype: DTypeLike | None = None) -> Float[Array, "n 2ⁿ 2
 
     Matrix i multiplies a multivector by eᵢ from the left. So their products represent the algebra
     faithfully, and the first column of such a product is its multivector.
+
+    Shapes: a number `n` → (n, 2ⁿ, 2ⁿ).
 
     Examples:
         >>> g = oj.clifford.generators(2)

@@ -44,6 +44,8 @@ def from_vectors(v: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
     So `to_matrix(from_vectors(v))` is `householder.product(v)`.
 
+    Shapes: `v` (..., r, n) → (..., 2ⁿ).
+
     Examples:
         >>> print(oj.clifford.from_vectors([[1, 0], [3, 4]]).round(3) + 0)
         [0.6 0.  0.  0.8]
@@ -58,6 +60,8 @@ def to_matrix(s: Operand, /) -> Float[Array, "*batch n n"]:
 
     `s` and `−s` give the same matrix. `s` is normalized first, and zero gives NaN. If it has
     drifted from Pin(n), the result is still orthogonal.
+
+    Shapes: `s` (..., 2ⁿ) → (..., n, n).
 
     Examples:
         >>> print(oj.clifford.to_matrix([2, 0, 0, -1]).round(3))
@@ -74,6 +78,8 @@ def from_matrix(q: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
     entry. It is smooth but for this choice. A `q` that has drifted counts as its nearest
     orthogonal matrix.
 
+    Shapes: `q` (..., n, n) → (..., 2ⁿ).
+
     Examples:
         >>> print(oj.clifford.from_matrix([[1, 0], [0, -1]]).round(3) + 0)  # a mirror
         [0. 0. 1. 0.]
@@ -85,6 +91,8 @@ def exp(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
     """The element `exp(½ Σ_{i<j} A[i, j]·eᵢeⱼ)` of Spin(n), for the skew part A of `a`.
 
     So `to_matrix(exp(a))` is `expm(a)`, and a full turn in one plane gives −1.
+
+    Shapes: `a` (..., n, n) → (..., 2ⁿ).
 
     Examples:
         >>> print(oj.clifford.exp(oj.hat([2 * jnp.pi])).round(3) + 0)
@@ -106,11 +114,13 @@ def _one(m: Array) -> Array:
 
 def _rows_times(v: Array, s: Array) -> Array:
     """v₀·v₁·…·s, normalized, for rows with entries of order 1."""
+    rows = jnp.moveaxis(unit_rows(v), -2, 0)
+    ones = (largest(jnp.abs(rows), (-1,)) == 0).astype(v.dtype)
 
-    def step(row: Array, s: Array) -> Array:
-        return jnp.where(largest(jnp.abs(row), (-1,)) == 0, s, vector_times(row, s))
+    def step(row: tuple[Array, Array], s: Array) -> Array:
+        return row[0] * s + vector_times(row[1], s)
 
-    return unit_rows(fold(step, s, jnp.moveaxis(unit_rows(v), -2, 0), reverse=True))
+    return unit_rows(fold(step, s, (ones, rows), reverse=True, few=len(rows) <= v.shape[-1]))
 
 
 @kernel(2)

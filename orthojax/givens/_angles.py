@@ -37,6 +37,8 @@ def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
     `Rᵢⱼ` turns the axis i towards the axis j: in those rows and columns it is
     `[[cos, −sin], [sin, cos]]`. The order is a stored format. No angles give the 1×1 identity.
 
+    Shapes: `angles` (..., n(n−1)/2) → (..., n, n).
+
     Examples:
         >>> print(oj.givens.product([0.5]).round(3))
         [[ 0.878 -0.479]
@@ -50,6 +52,8 @@ def decompose(q: Operand, /) -> Float[Array, "*batch pairs"]:
     """The angles whose `product` is the rotation `q`. A mirror gives NaN.
 
     Those of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
+
+    Shapes: `q` (..., n, n) → (..., n(n−1)/2).
 
     Examples:
         >>> print(oj.givens.decompose([[0, -1], [1, 0]]).round(3))

@@ -39,6 +39,8 @@ class Coefficients(NamedTuple):
 def coefficients(a: Operand, b: Operand, /) -> Coefficients:
     """`(c, s, r)` with `[[c, s], [−s, c]] @ (a, b) = (r, 0)` and `r ≥ 0`. Zeros give `(1, 0, 0)`.
 
+    Shapes: `a` (...), `b` (...) → `c` (...), `s` (...), `r` (...).
+
     Examples:
         >>> print(jnp.stack(oj.givens.coefficients(3, 4)).round(3))
         [0.6 0.8 5. ]
@@ -48,6 +50,8 @@ def coefficients(a: Operand, b: Operand, /) -> Coefficients:
 
 def jacobi(app: Operand, apq: Operand, aqq: Operand, /) -> Rotation:
     """The smaller turn G that makes `G @ [[app, apq], [apq, aqq]] @ Gᵀ` diagonal.
+
+    Shapes: `app` (...), `apq` (...), `aqq` (...) → `c` (...), `s` (...).
 
     Examples:
         >>> print(jnp.stack(oj.givens.jacobi(2, 1, 2)).round(3))
@@ -62,6 +66,8 @@ def apply(
     """Replace the rows `(mᵢ, mⱼ)` by `(c·mᵢ + s·mⱼ, c·mⱼ − s·mᵢ)`.
 
     Rows that repeat or do not exist raise `ValueError`, or give NaN if they are traced.
+
+    Shapes: `m` (..., n, k), `c` (...), `s` (...) → (..., n, k).
 
     Args:
         m: Matrices of shape `(..., n, k)`.
@@ -101,6 +107,8 @@ def encode(c: Operand, s: Operand, /) -> Float[Array, "*batch"]:
     The code is `sign(c)·s/2` if `|s| < |c|`, 1 if `c` is zero, and `2·sign(s)/c` otherwise. A `c`
     so small that the quotient would overflow counts as zero. This is a stored format.
 
+    Shapes: `c` (...), `s` (...) → (...).
+
     Examples:
         >>> print(oj.givens.encode([0.8, 0.6, 0], [0.6, 0.8, 1]).round(3))
         [0.3   3.333 1.   ]
@@ -113,6 +121,8 @@ def decode(z: Operand, /) -> Rotation:
     """The rotation with the code `z`, with the larger of `c` and `s` positive.
 
     A number that is no code, with `1/2 < |z| < 2` but not 1, gives NaN.
+
+    Shapes: `z` (...) → `c` (...), `s` (...).
 
     Examples:
         >>> print(jnp.stack(oj.givens.decode(0.3)).round(3))

@@ -18,6 +18,8 @@ from orthojax.so3._formula import Formula
 def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The unit quaternion `(sin(θ/2)·v/θ, cos(θ/2))` of the turn by θ = ‖v‖ about `v`.
 
+    Shapes: `v` (..., 3) → (..., 4).
+
     Examples:
         >>> print(oj.so3.rotvec_to_quat([0, 0, 1]).round(3))
         [0.    0.    0.479 0.878]
@@ -27,6 +29,8 @@ def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
     """The matrix `expm(hat(v))` of the turn by ‖v‖ about `v`.
+
+    Shapes: `v` (..., 3) → (..., 3, 3).
 
     Examples:
         >>> print(oj.so3.rotvec_to_matrix([0, 0, 0.5])[:, 0].round(3))
@@ -41,6 +45,8 @@ def sixd_to_matrix(x: Operand, /) -> Float[Array, "*batch 3 3"]:
     Unlike quaternions and angles, this form has no jumps, which suits a network's output. Halves
     that are zero or parallel give NaN.
 
+    Shapes: `x` (..., 6) → (..., 3, 3).
+
     Examples:
         >>> print(oj.so3.sixd_to_matrix([0, 2, 0, 0, 1, 3]).round(3) + 0)
         [[0. 0. 1.]
@@ -53,6 +59,8 @@ def sixd_to_matrix(x: Operand, /) -> Float[Array, "*batch 3 3"]:
 def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
     """The first column of `r` and then the second, as they are.
 
+    Shapes: `r` (..., 3, 3) → (..., 6).
+
     Examples:
         >>> print(oj.so3.matrix_to_sixd([[0, 0, 1], [1, 0, 0], [0, 1, 0]]))
         [0. 1. 0. 0. 0. 1.]
@@ -62,6 +70,8 @@ def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
 
 def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
     """The rotation vector of a quaternion, no longer than π.
+
+    Shapes: `q` (..., 4) → (..., 3).
 
     Examples:
         >>> print(oj.so3.quat_to_rotvec([0, 0, 1, 1]).round(3))
@@ -73,6 +83,8 @@ def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3 3"]:
     """The rotation matrix of a quaternion. `q` and `−q` give the same.
 
+    Shapes: `q` (..., 4) → (..., 3, 3).
+
     Examples:
         >>> print(oj.so3.quat_to_matrix([0, 0, 1, 2])[:, 0].round(3))
         [0.6 0.8 0. ]
@@ -83,6 +95,8 @@ def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The unit quaternion, with w ≥ 0, of the rotation nearest to `r`. A mirror gives NaN.
 
+    Shapes: `r` (..., 3, 3) → (..., 4).
+
     Examples:
         >>> print(oj.so3.matrix_to_quat([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))
         [0.    0.    0.707 0.707]
@@ -92,6 +106,8 @@ def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 def matrix_to_rotvec(r: Operand, /) -> Float[Array, "*batch 3"]:
     """The rotation vector, no longer than π, of the rotation nearest to `r`. A mirror gives NaN.
+
+    Shapes: `r` (..., 3, 3) → (..., 3).
 
     Examples:
         >>> print(oj.so3.matrix_to_rotvec([[0, -1, 0], [1, 0, 0], [0, 0, 1]]).round(3))

@@ -33,6 +33,8 @@ def igso3_log_density(rotvec: Operand, sigma: Operand, /) -> Float[Array, "*batc
     `rotvec` is the score that diffusion models need, and both stay finite far in the tail.
     `sigma` broadcasts with the batch, and gives NaN unless it is positive.
 
+    Shapes: `rotvec` (..., 3), `sigma` (...) → (...).
+
     Examples:
         >>> print(oj.so3.igso3_log_density([[0, 0, 0], [0, 0, 3]], [1, 0.1]).round(2))
         [   1.74 -441.07]

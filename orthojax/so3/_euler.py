@@ -24,6 +24,8 @@ def euler_to_matrix(
 ) -> Float[Array, "*batch 3 3"]:
     """The rotation that turns by three angles in turn, about the axes in `seq`.
 
+    Shapes: `angles` (..., 3) → (..., 3, 3).
+
     Args:
         seq: Three axes, as in SciPy: `"xyz"` and the like are fixed (extrinsic), and `"XYZ"` and
             the like move with the body (intrinsic). Neighbours differ.
@@ -43,6 +45,8 @@ def matrix_to_euler(seq: str, r: Operand, /, *, degrees: bool = False) -> Float[
     The first and third lie in [−π, π]. The second lies in [0, π] if the first and third axes are
     the same, and else in [−π/2, π/2]. At its ends (gimbal lock) the third angle is zero, as in
     SciPy, and there is no derivative.
+
+    Shapes: `r` (..., 3, 3) → (..., 3).
 
     Examples:
         >>> r = [[0, -1, 0], [1, 0, 0], [0, 0, 1]]

@@ -25,6 +25,8 @@ _SERIES = [
 def left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
     """The J with `exp(v + dv) ≈ exp(J·dv)·exp(v)`. The right Jacobian is that of `−v`.
 
+    Shapes: `rotvec` (..., 3) → (..., 3, 3).
+
     Examples:
         >>> print(oj.so3.left_jacobian([0, 0, jnp.pi / 2])[:, 0].round(3))
         [0.637 0.637 0.   ]
@@ -34,6 +36,8 @@ def left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
 
 def inverse_left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
     """The inverse of `left_jacobian`. It has poles at whole turns.
+
+    Shapes: `rotvec` (..., 3) → (..., 3, 3).
 
     Examples:
         >>> print(oj.so3.inverse_left_jacobian([0, 0, jnp.pi / 2])[:, 0].round(3) + 0)

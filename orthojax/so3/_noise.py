@@ -45,6 +45,8 @@ def igso3(
     It is the law of a Brownian motion after the time σ². Small `sigma` gives N(0, σ²I), and large
     gives Haar. The distribution is promised; the bits drawn for a key may change between releases.
 
+    Shapes: `key` (), `sigma` (...) → (..., 3).
+
     Args:
         key: One JAX random key.
         sigma: Real numbers that broadcast to `shape`. They may be traced, and differentiated. Zero
@@ -129,13 +131,13 @@ def _angle(u: Array, sigma: Array) -> Array:
     """
     steps, terms = (6, 7) if sigma.dtype == jnp.float32 else (8, 9)
     weights = series_weights(sigma)[:terms]
-    changes = [b - a for a, b in zip(weights, [*weights[1:], 0], strict=True)]
+    changes = [b - a for a, b in zip(weights, [*weights[1:], 0 * u], strict=True)]
     peak = sum((2 * order + 1) * weight for order, weight in enumerate(weights))
     angle = materialize(jnp.exp(jnp.log(6 * math.pi * u / peak) / 3))
     for _ in range(steps):
         half_sine = angle * horner(HALF_SINE, angle**2)
         sines = [jnp.zeros_like(u), 2 * half_sine * horner(HALF_COSINE, angle**2)]
-        twice_cosine, characters = 2 - 4 * half_sine**2, [-1, 1]
+        twice_cosine, characters = 2 - 4 * half_sine**2, [-jnp.ones_like(u), jnp.ones_like(u)]
         for _ in range(terms - 1):
             sines.append(twice_cosine * sines[-1] - sines[-2])
             characters.append(twice_cosine * characters[-1] - characters[-2])

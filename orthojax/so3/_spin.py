@@ -16,6 +16,8 @@ def quat_multiply(
 ) -> Float[Array, "*batch 4"]:
     """Hamilton's product: the rotation `q`, then `p`. Nothing is normalized.
 
+    Shapes: `p` (..., 4), `q` (..., 4) → (..., 4).
+
     Examples:
         >>> print(oj.so3.quat_multiply([1, 0, 0, 0], [0, 1, 0, 0]))  # i·j = k
         [0. 0. 1. 0.]
@@ -25,6 +27,8 @@ def quat_multiply(
 
 def quat_conjugate(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
     """The quaternion with the opposite vector part: the inverse rotation.
+
+    Shapes: `q` (..., 4) → (..., 4).
 
     Examples:
         >>> print(oj.so3.quat_conjugate([1, 2, 3, 4]))
@@ -38,6 +42,8 @@ def quat_apply(
 ) -> Float[Array, "*batch 3"]:
     """The vector `v` turned by `q`: `quat_to_matrix(q) @ v`.
 
+    Shapes: `q` (..., 4), `v` (..., 3) → (..., 3).
+
     Examples:
         >>> print(oj.so3.quat_apply([0, 0, 1, 2], [5, 0, 1]).round(3))
         [3. 4. 1.]
@@ -50,6 +56,8 @@ def slerp(
 ) -> Float[Array, "*batch 4"]:
     """The unit quaternion a share `t` of the way from `p` to `q` or `−q`, along the shorter arc.
 
+    Shapes: `p` (..., 4), `q` (..., 4), `t` (...) → (..., 4).
+
     Examples:
         >>> print(oj.so3.slerp([0, 0, 0, 1], [0, 0, 1, 1], 0.5).round(3))
         [0.    0.    0.383 0.924]
@@ -61,6 +69,8 @@ def align(u: Operand, v: Operand, /) -> Float[Array, "*batch 3 3"]:
     """The matrix of the smallest rotation that takes the direction of `u` to that of `v`.
 
     Opposite directions give one of the half turns, and a zero vector gives NaN.
+
+    Shapes: `u` (..., 3), `v` (..., 3) → (..., 3, 3).
 
     Examples:
         >>> print(oj.so3.align([1, 0, 0], [3, 4, 0])[:, 0].round(3))

@@ -26,6 +26,8 @@ def butterfly(
     stored format. One level is block diagonal, identity blocks give the identity, and from
     ⌈log_b n⌉ levels every entry reaches every other. A vector takes n·b multiplications a level.
 
+    Shapes: `blocks` (levels, n/b, b, b), `x` (..., n) → (..., n), with n along `axis`.
+
     Args:
         blocks: Matrices of shape `(levels, n/b, b, b)`.
         x: An array with length n along `axis`.
@@ -72,6 +74,6 @@ def _butterfly(x: Array, blocks: Array, *, adjoint: bool) -> Array:
     # Every entry of x reaches the first of some block. An accelerator would rather read them all
     # than launch a kernel for the blocks.
     marks = by_platform(
-        cpu=lambda: taint(firsts, 1) + taint(blocks, 4), accelerator=lambda: taint(result, 1)
+        cpu=lambda: taint(firsts, 1) + taint(blocks, 4), accelerator=lambda: taint(y.sum(0), 0)
     )
     return spread_nan(result, marks)

@@ -25,6 +25,8 @@ def hadamard(x: Operand, /, *, axis: int = -1) -> Inexact[Array, "*shape"]:
     its own inverse, and no entry exceeds √(2/n). It is a stored format. A vector takes
     O(n log n) operations, and the gradient stores nothing.
 
+    Shapes: `x` (..., n) → (..., n), with n along `axis`.
+
     Examples:
         >>> print(oj.structured.hadamard([1, 2, 3, 4]))
         [ 5. -1. -2.  0.]

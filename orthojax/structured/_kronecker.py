@@ -25,6 +25,8 @@ def kronecker(
 
     For factors of sizes mᵢ a vector takes n·Σ mᵢ multiplications.
 
+    Shapes: `factors` each (mᵢ, mᵢ), `x` (..., n) → (..., n), with n along `axis`.
+
     Args:
         factors: Square matrices, whose sizes multiply to n.
         x: An array with length n along `axis`.

@@ -32,14 +32,15 @@ def failed_laws(q, rng):
     moved = orthogonal(rng, (n, n), q.dtype) @ q @ orthogonal(rng, (k, k), q.dtype)
     corners = [x[:, i, i] for x in (q, moved) for i in (0, -1)]
     trace = np.trace(q, axis1=1, axis2=2)
+    # A standard error needs pairs that share no sample.
+    neighbours = [q[i + 1 :: 2] * q[i:-1:2].conj() for i in (0, 1)]
     laws = {
         "mean": has_mean(q, 0),
         "variance": has_mean(abs(q) ** 2, 1 / n),
         "entries": all(scipy.stats.kstest(abs(x) ** 2, entry.cdf).pvalue > 1e-4 for x in corners),
         "trace": has_mean(trace, 0) and has_mean(abs(trace) ** 2, k / n),
         "invariance": has_mean(moved, 0) and has_mean(abs(moved) ** 2, 1 / n),
-        "independence": has_mean(q[1:] * q[:-1].conj(), 0)
-        and has_mean(abs(q[1:] * q[:-1]) ** 2, n**-2),
+        "independence": all(has_mean(x, 0) and has_mean(abs(x) ** 2, n**-2) for x in neighbours),
     }
     if n == k:
         laws["determinant"] = has_mean(np.linalg.det(q), 0)
