@@ -1,12 +1,15 @@
 """Hints to XLA. They change how fast a program runs, and never its mathematics."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from orthojax._core import thresholds
 from orthojax._core.platform import by_platform
 
 Tree = TypeVar("Tree")
@@ -25,3 +28,28 @@ def threaded() -> AbstractContextManager[None]:
     """XLA's CPU compiler takes a loop without library calls for a small one, whatever its data,
     and runs it on one thread at a third of the speed. Other platforms ignore this attribute."""
     return set_xla_metadata(xla_cpu_small_call="false")
+
+
+class Barrier:
+    """`materialize` for a program that is known to run on a CPU.
+
+    An older compiler drops barriers, but still computes a quotient only once. A division by 1
+    takes a pass of its own if its operand lies in memory already, so those are noted.
+    """
+
+    def __init__(self) -> None:
+        self._in_memory: dict[int, Any] = {}
+
+    def note(self, arrays: Sequence[Any]) -> None:
+        """Remember that these lie in memory."""
+        self._in_memory |= {id(x): x for x in arrays}
+
+    def __call__(self, x: Any) -> Any:
+        if not (thresholds.BARRIERS_DROPPED and jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)):
+            return lax.optimization_barrier(x)
+        if id(x) in self._in_memory:
+            return x
+        # The divisor is 1, in a form that the compiler does not see through.
+        quotient = x / jnp.minimum(jnp.abs(x) + 1, 1)
+        self.note([quotient])
+        return quotient

@@ -19,6 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from orthojax._core import thresholds
+from orthojax._core.compiler import Barrier
 from orthojax._core.jaxprs import callee
 
 Shape: TypeAlias = tuple[int, ...]
@@ -88,6 +90,7 @@ class Lanes:
 
     def __init__(self, batch: int, width: int) -> None:
         self._batch, self._width, self._groups = batch, width, -(-batch // width)
+        self._barrier = Barrier()
         self._compiled: dict[Any, Callable[..., list[Array]]] = {}
 
     def call(self, program: Any, operands: Sequence[Array]) -> list[Array]:
@@ -112,13 +115,13 @@ class Lanes:
             x = jnp.where(lax.broadcasted_iota("int32", padded.shape, 0) < len(x), padded, x[-1:])
         x = x.reshape(self._groups, self._width, *x.shape[1:])
         x = jnp.moveaxis(x, 1, -1).reshape(shape)
-        return lax.optimization_barrier(x)
+        return self._barrier(x)
 
     def _unpack(self, x: Array, shape: Shape) -> Array:
         at = self._axis(shape)
         if at is None:
             return x
-        x = jnp.moveaxis(lax.optimization_barrier(x).squeeze(at + 1), -1, 1)
+        x = jnp.moveaxis(self._barrier(x).squeeze(at + 1), -1, 1)
         return jnp.moveaxis(x.reshape(len(x) * self._width, *x.shape[2:])[: self._batch], 0, at)
 
     def _run(self, program: Any, *operands: Array) -> list[Array]:
@@ -135,6 +138,11 @@ class Lanes:
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
+    def _enter(self, program: Any, *operands: Array) -> list[Array]:
+        """Run the body of a branch or a loop, whose operands lie in memory."""
+        self._barrier.note(operands)
+        return self._run(program, *operands)
+
     def _function(self, program: Any) -> Callable[..., list[Array]]:
         """A body that is used again is not traced again."""
         if program not in self._compiled:
@@ -144,6 +152,7 @@ class Lanes:
     def _apply(self, equation: JaxprEqn, values: list[Any]) -> Sequence[Array]:
         found = self._nested(equation, values)
         if found is not None:
+            self._barrier.note(found if equation.primitive.name in ("while", "scan") else ())
             return found
         shapes = _all_shapes(equation)[: len(values)]
         if len(equation.outvars) == 1 and any(self._batch in s for s in _all_shapes(equation)):
@@ -158,17 +167,19 @@ class Lanes:
         name, params = equation.primitive.name, equation.params
         if call := callee(equation, values):
             body, operands = call
-            return self._function(body)(*operands) if name == "jit" else self._run(body, *operands)
+            # Across a call of its own, a barrier could not tell what is in memory already.
+            apart = name == "jit" and not thresholds.BARRIERS_DROPPED
+            return self._function(body)(*operands) if apart else self._run(body, *operands)
         if name == "optimization_barrier":
-            return lax.optimization_barrier(values)
+            return list(map(self._barrier, values))
         if name == "cond":
-            branches = [functools.partial(self._run, branch) for branch in params["branches"]]
+            branches = [functools.partial(self._enter, branch) for branch in params["branches"]]
             return lax.switch(values[0], branches, *values[1:])
         if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
             first, last = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
             return lax.while_loop(
                 lambda state: self._run(params["cond_jaxpr"], *values[:first], *state)[0],
-                lambda state: self._run(params["body_jaxpr"], *values[first:last], *state),
+                lambda state: self._enter(params["body_jaxpr"], *values[first:last], *state),
                 values[last:],
             )
         if name == "scan" and params["length"] != self._batch:
@@ -187,7 +198,7 @@ class Lanes:
             jax.ShapeDtypeStruct(self._packed(x.shape), x.dtype) if self._batch in x.shape else x
             for x in body.in_avals
         ]
-        packed = jax.make_jaxpr(jax.jit(functools.partial(self._run, body)))(*inputs)
+        packed = jax.make_jaxpr(jax.jit(functools.partial(self._enter, body)))(*inputs)
         values = list(map(swapped, values, equation.invars, body.in_avals))
         results = _bind(equation, values, jaxpr=packed)
         return list(map(swapped, results, equation.outvars, body.out_avals))
@@ -245,7 +256,9 @@ class Lanes:
             return None
         if not a.dtype == b.dtype == equation.params["preferred_element_type"]:
             return None
-        return _sum_of_outer_products(a, b, left[0] == rank, right[0] != rank)
+        return _sum_of_outer_products(
+            *map(self._barrier, (a, b)), left[0] == rank, right[0] != rank
+        )
 
     def _rearrange(self, equation: JaxprEqn, values: list[Any], at: int) -> Array | None:
         """Operations that pick or place entries within each item."""
@@ -272,7 +285,6 @@ class Lanes:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _sum_of_outer_products(a: Array, b: Array, swap_left: bool, swap_right: bool) -> Array:
-    a, b = map(lax.optimization_barrier, (a, b))
     columns = [x[..., None, :] for x in _parts(a, -3 if swap_left else -2)]
     rows = [x[..., None, :, :] for x in _parts(b, -2 if swap_right else -3)]
     return functools.reduce(operator.add, map(operator.mul, columns, rows))

@@ -90,8 +90,9 @@ LAPACK_DEADLOCKS = jax.__version_info__ < (0, 11, 1)
 # CPU than a plain one.
 SLOW_TRANSPOSED_PRODUCTS = jax.__version_info__ < (0, 12, 1)
 
-# Before this one, large unrolled products fuse badly on CPU.
-_SLOW_UNROLLED_PRODUCTS = jax.__version_info__ < (0, 12, 1)
+# Before this one, a CPU's compiler drops barriers before it fuses, so large unrolled products
+# compute their operands many times over.
+BARRIERS_DROPPED = jax.__version_info__ < (0, 12, 1)
 
 
 def has_closed_form(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
@@ -105,7 +106,7 @@ def unrolls_product(rows: int, terms: int, columns: int) -> bool:
     if any(map(jax.export.is_symbolic_dim, (rows, terms, columns))):
         return False
     thin = min(rows, columns) <= UNROLLED_TERMS
-    if _SLOW_UNROLLED_PRODUCTS and min(rows, columns) > UNROLLED_THIN_TERMS:
+    if BARRIERS_DROPPED and min(rows, columns) > UNROLLED_THIN_TERMS:
         return terms == 1
     return 0 < terms <= (UNROLLED_THIN_TERMS if thin else UNROLLED_TERMS)
 

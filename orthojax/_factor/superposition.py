@@ -78,6 +78,10 @@ def _unweighted(a: Array, b: Array, *, scaled: bool, special: bool) -> Superposi
 @kernel(2, 2, 1, settings=1, propagates_nan=True)
 def _weighted(a: Array, b: Array, weights: Array, *, scaled: bool, special: bool) -> Superposition:
     weights = normalized(weights[..., None])[0]
+    # A row that had to be dropped says nothing about its weight's derivative.
+    for x in (a, b):
+        dropped = (normalized_over(x, weights != 0)[0] == 0) & (x != 0) & (weights == 0)
+        weights = jnp.where(dropped.any(-1, keepdims=True), 0, weights)
     mass = total(weights * nan_unless(weights >= 0, weights))
     return _superpose(a, b, weights / mass, scaled, special)
 

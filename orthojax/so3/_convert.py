@@ -138,7 +138,7 @@ def _gram_schmidt(x: Vector) -> Matrix:
         length *= nan_unless(length > 4 * epsilon(length), length)
         second = materialize([b / length for b in rest])
     first = times(nan_unless(length > 0, length), first)
-    return list(zip(first, second, cross(first, second), strict=True))
+    return [list(row) for row in zip(first, second, cross(first, second), strict=True)]
 
 
 _sixd_to_matrix = Formula("sixd_to_matrix", _gram_schmidt, "matrix", x="sixd")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import jax
@@ -36,7 +37,7 @@ def hadamard(x: Operand, /, *, axis: int = -1) -> Inexact[Array, "*shape"]:
 
 
 # As formulas under a checkpoint, not even the factors are stored for the gradient.
-@jax.checkpoint
+@functools.partial(jax.checkpoint, prevent_cse=False)
 def _hadamard(x: Array) -> Array:
     n = x.shape[-1]
     bits = (n & -n).bit_length() - 1

@@ -51,7 +51,7 @@ def test_transformations_and_meshes_change_no_value(row, rng):
 def test_value_and_gradient_lower_for_accelerators_at_full_precision(row):
     # Large enough that products are not unrolled.
     cores = [
-        tuple(n + 16 for n in core) if len(core) == 2 and row.any_size else core
+        tuple(n + 16 for n in core) if (len(core) == 2 or row.summed) and row.any_size else core
         for _, core in row.operands
     ]
     if row.closed or max(cores[0], default=0) < 20 and row.real:

@@ -12,8 +12,9 @@ from jax.sharding import NamedSharding
 
 import orthojax as oj
 from orthojax._core import loops, thresholds
+from orthojax._core.layout import laid_out
 from orthojax._core.linear import linear_map
-from orthojax._dense.products import inner
+from orthojax._dense.products import inner, matmul
 
 pytestmark = pytest.mark.slow
 
@@ -78,3 +79,11 @@ def test_a_hand_written_adjoint_costs_nothing_else():
 def test_a_slow_transposed_product_is_avoided():
     contracted = re.search(r"lhs_contracting_dims=\{(\d)", program(inner, *[(64, 32, 32)] * 2))
     assert not thresholds.SLOW_TRANSPOSED_PRODUCTS or contracted[1] == "2"
+
+
+def test_with_the_batch_last_a_product_computes_its_operands_once():
+    def call(x):
+        return laid_out(lambda x: matmul(x * x + x, x), x, batch=(4096,), sides=(8, 8))
+
+    # One for the operand, and one for each term.
+    assert program(call, (4096, 8, 8)).count(" multiply(") == 1 + 8

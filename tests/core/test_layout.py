@@ -12,7 +12,7 @@ from orthojax._core import thresholds
 from orthojax._core.lanes import Lanes
 from tests.support.compare import CLOSE, assert_close, assert_trees_close
 from tests.support.gallery import sizes
-from tests.support.matrices import gaussian
+from tests.support.matrices import gaussian, orthogonal
 from tests.support.programs import assert_only_scalars_travel, mesh_of, quick_jit
 from tests.support.references import svd_polar
 from tests.support.table import floating, generic, rows_where
@@ -89,3 +89,13 @@ def test_every_function_and_its_gradient_in_a_long_batch(row, rng):
     found = jax.tree.map(np.asarray, quick_jit(jax.vmap(both))(*inputs))
     assert all(np.isnan(x[-1]).all() for x in found[0])
     assert_trees_close(*jax.tree.map(lambda x: x[:-1], (found, expected)), allowed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["adam", "muon", "landing"])
+def test_an_optimizer_steps_alike_in_a_long_batch(name, rng):
+    # As long as a matrix has entries, so that another axis can be taken for the batch.
+    optimizer, copies = getattr(oj.optim, name)(0.1), np.arange(8 * 8) % 4
+    x, g = np.float32([orthogonal(rng, (4, 8, 8)), gaussian(rng, (4, 8, 8))])
+    step = quick_jit(lambda x, g: optimizer.update(g, optimizer.init(x), x)[0])
+    assert_close(step(x[copies], g[copies]), np.asarray(step(x, g))[copies], CLOSE)
