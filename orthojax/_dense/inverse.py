@@ -27,8 +27,13 @@ def inverse(m: Array) -> Array:
     return _inverse(m, _by_normal_equations)
 
 
+# Where one eigenvalue stands far above the rest, a CPU's blocks lose the condition number twice.
+# Up to this one, that is within the orthogonality bound times the condition number.
+SAFE_CONDITION = 500.0
+
+
 def definite_inverse(h: Array) -> Array:
-    """Invert a positive definite h."""
+    """Invert a positive definite h. On a CPU, mind `SAFE_CONDITION`."""
     return _inverse(h, _by_cholesky)
 
 

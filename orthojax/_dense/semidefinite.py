@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._core import thresholds
 from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
+from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense import lapack
 from orthojax._dense.hermitian import diagonalize_by_library
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import definite_inverse
+from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, diagonal
 from orthojax._dense.products import matmul, sandwich
@@ -28,6 +30,11 @@ def semidefinite_inverse(h: Array, noise: Array) -> Array:
     plain = definite_inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h)))
     worst = jnp.maximum(largest(noise, (-1,)), 4 * epsilon(h) * jnp.sqrt(squared_norm(h)))
     trusted = jnp.sqrt(squared_norm(plain)) * worst < 0.25
+    if h.shape[-1] > thresholds.UNROLLED_INVERSE:
+        condition = jnp.sqrt(squared_norm(h)) * largest(jnp.abs(diagonal(plain)))
+        trusted = by_platform(
+            cpu=lambda: trusted & (condition < SAFE_CONDITION), accelerator=lambda: trusted
+        )
 
     def by_eigenvectors() -> Array:
         values, vectors = diagonalize_by_library(h)

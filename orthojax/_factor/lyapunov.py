@@ -23,7 +23,7 @@ from orthojax._core.reductions import largest
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import definite_inverse
+from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, skew_part
 from orthojax._dense.products import inner, matmul, sandwich
@@ -120,6 +120,7 @@ def _smith(error: Array, c: Array, noise: Array, spread: Array) -> Array:
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
     shift = lax.rsqrt(1 + spread * spread * batch_size(spread) ** 0.25)
+    shift = jnp.maximum(shift, spread / SAFE_CONDITION)
     resolvent = definite_inverse(error + scale(identity, 1 + shift))
     first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
     # After N terms, a sum s of two eigenvalues lacks a share exp(−2Ns/p) of its part.

@@ -18,6 +18,7 @@ from tests.support.compare import (
     wide,
 )
 from tests.support.gallery import CHOICES, check, condition_number, gallery, mixed_and_alone, sizes
+from tests.support.matrices import with_spectrum
 from tests.support.references import nearest_rotation, signed_q, svd_polar
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_paths]
@@ -104,6 +105,7 @@ def test_eigh(n, rng):
         m,
         1 + gap_condition(np.linalg.eigvalsh(h)),
         rng,
+        least_change=gap_condition(np.linalg.eigvalsh(h)) / 2,
     )
     for values, vectors in mixed_and_alone(oj.eigh, m):
         assert_orthogonal(vectors)
@@ -142,3 +144,11 @@ def test_least_squares(n, k, rng):
     )
     # The derivative goes with the square of the inverse, and so has twice its relative error.
     check(oj.pinv, np.linalg.pinv, a, 2 * condition_number(a), rng)
+
+
+@pytest.mark.parametrize(("n", "k"), [(40, 16), (16, 16)])
+def test_the_polar_factor_with_one_large_singular_value(n, k, rng):
+    m = np.float32(
+        with_spectrum(rng, n, k, [np.r_[1, [s] * (k - 1)] for s in (3e-3, 1e-3, 1e-4, 4e-5)])
+    )
+    check(oj.nearest_orthogonal, svd_polar, m, condition_number(m), rng)

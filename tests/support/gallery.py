@@ -98,11 +98,13 @@ def with_derivatives(function):
     return jax.jit(all_three)
 
 
-def check(function, reference, x, condition, rng):
+def check(function, reference, x, condition, rng, least_change=0):
     """Compare values and both modes of differentiation with a reference in float64.
 
     A result may be off by the orthogonality bound times its `condition`, relative
-    to its size. Where that leaves no digits, it need only be finite. Returns the results.
+    to its size. Where that leaves no digits, it need only be finite. A change that one entry
+    of the direction decides can be small by chance; `least_change` is then its usual size. Returns
+    the results.
     """
     x64, exact = wide(x), reference(wide(x))
     direction, weights = (gaussian(rng, y.shape, x.dtype).astype(x.dtype) for y in (x, exact))
@@ -115,11 +117,13 @@ def check(function, reference, x, condition, rng):
     for found in runs:
         assert all(np.isfinite(y).all() for y in found)
         value, forward, gradient = (wide(y)[sure] for y in found)
-        for ours, theirs in [(value, exact[sure]), (forward, change[sure])]:
-            assert_close(ours, theirs, share[sure] * np.linalg.norm(theirs, 2, axis=(1, 2)))
+        for ours, theirs, least in [(value, exact, 0), (forward, change, least_change)]:
+            size = np.maximum(np.linalg.norm(theirs, 2, axis=(1, 2)), least)
+            assert_close(ours, theirs[sure], (share * size)[sure])
         slopes = [(gradient * direction[sure]).sum((1, 2)), (weights * change)[sure].sum((1, 2))]
         # Gaussian weights turn the norm of an error into one standard deviation.
-        assert_close(*np.real(slopes), 3 * share[sure] * np.linalg.norm(change[sure], axis=(1, 2)))
+        size = np.maximum(np.linalg.norm(change, axis=(1, 2)), least_change)
+        assert_close(*np.real(slopes), 3 * (share * size)[sure])
     return [found[0] for found in runs]
 
 
