@@ -86,6 +86,7 @@ def test_exp_is_the_exponential_of_the_bivector(n, rng):
     assert_close(expected[-1], -np.eye(2**n)[0], 8 * EPS)
 
 
+@pytest.mark.slow
 def test_in_space_the_even_part_is_a_quaternion(rng):
     v = np.float32(gaussian(rng, (20, 3)))
     x, y, z, w = wide(oj.so3.rotvec_to_quat(v)).T

@@ -47,6 +47,7 @@ def test_help_shows_short_signatures():
 
 
 @rows_where(lambda row: "weights" in row.keywords)
+@pytest.mark.slow
 def test_what_has_weight_zero_is_ignored(row, rng):
     def both(*xs):
         results, backward = jax.vjp(row.function, *xs)
@@ -96,6 +97,7 @@ def test_a_nan_or_infinity_spoils_only_its_own_item(row, rng):
 
 
 @every_row
+@pytest.mark.slow
 def test_dtypes_return_as_they_came(row, x64):
     def result_dtypes(dtype):
         shapes = [(4, *core) for _, core in row.operands]
@@ -113,6 +115,7 @@ def test_dtypes_return_as_they_came(row, x64):
 
 @pytest.mark.both_paths
 @every_row
+@pytest.mark.slow
 def test_batches_broadcast_and_may_be_empty(row):
     def result_shapes(batches, resize=lambda core: core):
         shapes = [

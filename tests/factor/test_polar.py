@@ -108,6 +108,7 @@ def test_gradient_at_the_identity(mode):
 @pytest.mark.parametrize(
     ("n", "k"), [(3, 3), (12, 12), pytest.param(192, 192, marks=pytest.mark.slow), (9, 4)]
 )
+@pytest.mark.slow
 def test_gradient_matches_a_sylvester_solve_at_any_conditioning_and_scale(n, k, rng):
     gradient = jax.jit(lambda m, w: jax.vjp(oj.nearest_orthogonal, m)[1](w)[0])
     w = np.float32(gaussian(rng, (n, k)))
@@ -141,6 +142,7 @@ def test_polar_matches_scipy(side, shape, rng):
         lambda n: arrays(np.int8, (16, n, n), elements=st.integers(-2, 2))
     )
 )
+@pytest.mark.slow
 def test_every_small_integer_matrix_has_a_polar_factor(m):
     assert_polar_factor(oj.nearest_orthogonal(np.float32(m)), m)
 

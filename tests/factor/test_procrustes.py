@@ -21,6 +21,7 @@ def test_procrustes_matches_scipy(rng):
 
 
 @pytest.mark.parametrize("special", [False, True])
+@pytest.mark.slow
 def test_flat_point_sets_get_an_orthogonal_minimizer(special, rng):
     a = with_spectrum(rng, 3, 3, [[3, 2, 0], [3, 0, 0], [0, 0, 0]])
     b = a @ rotation(rng, (3, 3, 3))
@@ -38,6 +39,7 @@ def test_wrong_weights_are_named():
 
 @pytest.mark.both_paths
 @pytest.mark.parametrize(("d", "special"), [(3, True), *slow((3, False), (5, True), (5, False))])
+@pytest.mark.slow
 def test_the_least_error_has_its_gradient_for_collinear_points(d, special, rng):
     a = np.float32(gaussian(rng, (200, 10, 1)) * gaussian(rng, (200, 1, d)))
     b = np.float32(gaussian(rng, a.shape))

@@ -46,6 +46,7 @@ def test_padded_sets_far_from_the_origin(d, scale, special, rng):
 
 
 @pytest.mark.both_paths
+@pytest.mark.slow
 def test_flat_and_identical_sets_fit_exactly_and_have_gradients(rng):
     # Solid, coplanar, collinear, and one point six times.
     a = gaussian(rng, (4, 6, 3)) * np.tri(4, 3, -1)[::-1, None] @ rotation(rng, (3, 3)) + 5

@@ -47,6 +47,7 @@ def test_the_unitary_logarithm_matches_mpmath_and_takes_half_turns_to_plus_pi(rn
     assert_close(found[1], (q * [1j * PI, 1j * PI, 0]) @ H(q), 32 * EPS)
 
 
+@pytest.mark.slow
 def test_known_logarithms():
     q = np.float32([scipy.linalg.block_diag(R(0.3), R(3)), np.eye(4), np.kron(np.eye(2), R(1))])
 

@@ -157,6 +157,7 @@ def test_inverse_cayley_inverts_up_to_near_half_turns(n, dtype, rng):
 
 @pytest.mark.both_paths
 @pytest.mark.parametrize("n", [2, 32, 33])
+@pytest.mark.slow
 def test_inverse_cayley_is_nan_at_the_eigenvalue_minus_one(n, rng):
     basis, mirror = orthogonal(rng, (n, n)), rotation(rng, (n, n))
     mirror[0] *= -1

@@ -37,6 +37,7 @@ NORMALIZING = {
         ),
     ],
 )
+@pytest.mark.slow
 def test_weight_decay_alone_moves_nothing(name, shape, dtype, rng):
     optimizer = optax.chain(optax.add_decayed_weights(0.1), NORMALIZING[name](0.01))
     x = jnp.asarray(orthogonal(rng, shape), dtype)
@@ -73,6 +74,7 @@ def test_muon_does_not_step_along_the_rounding_beside_a_faint_gradient(rng):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_huge_step_keeps_the_determinant(name, rate, dtype, rng):
     x, g = (jnp.asarray(make(rng, (500, 5, 5)), dtype) for make in (rotation, gaussian))
     make = OPTIMIZERS.get(name, functools.partial(oj.optim.sgd, retraction=name))

@@ -52,6 +52,7 @@ def test_no_path_changes_the_determinant():
 
 
 @pytest.mark.parametrize("retraction", RETRACTIONS)
+@pytest.mark.slow
 def test_weights_never_drift(retraction, rng):
     optimizer = oj.optim.sgd(1.0, retraction=retraction)
 
@@ -121,6 +122,7 @@ def test_landing_stays_in_its_region_and_lands(momentum, rng):
 
 @pytest.mark.both_paths
 @every_optimizer
+@pytest.mark.slow
 def test_bad_and_zero_gradients_in_half_precision(name, rng):
     x, g = np.float16(orthogonal(rng, (4, 5, 2))), np.float16(gaussian(rng, (4, 5, 2)))
     g[0, 0, 0], g[1, 1, 1], g[2] = np.nan, np.inf, 0
@@ -134,6 +136,7 @@ def test_bad_and_zero_gradients_in_half_precision(name, rng):
 
 
 @every_optimizer
+@pytest.mark.slow
 def test_a_step_lowers_for_accelerators_and_stays_thin(name):
     x = jax.ShapeDtypeStruct((30000, 50), "float32")
     traced = stepper(OPTIMIZERS[name](0.01)).trace(x, x)

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 @every_optimizer
+@pytest.mark.slow
 def test_other_leaves_get_the_plain_optimizer(name):
     plain = {
         "sgd": optax.sgd(0.1, 0.8, True),

@@ -34,6 +34,7 @@ def test_the_manual_runs(page, default_promotion):
 
 
 @pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)
+@pytest.mark.slow
 def test_docstrings_show_true_results(test, default_promotion):
     test.globs = {"oj": oj, "jax": jax, "jnp": jnp, "optax": optax}
     with np.printoptions(precision=4, suppress=True):

@@ -47,6 +47,7 @@ def test_conversions_match_scipy(dtype, first, turns, x64):
             assert_close(found, forms[target], 8 * np.finfo(dtype).eps * size)
 
 
+@pytest.mark.slow
 def test_matrices_are_projected_and_values_outside_the_domain_are_nan(turns, rng):
     shear = [[1, 1, 0], [0, 1, 0], [0, 0, 1]]
     found = so3.matrix_to_rotvec(np.float32([shear, np.diag([1, 1, -1]), np.diag([1, -1, -1])]))
