@@ -76,13 +76,18 @@ def _measure_unscaled(m: Array) -> Measured:
     return now._replace(unfinished=now.unfinished | _is_extreme(now))
 
 
-def of_order_one(m: Array) -> Array:
-    """m scaled exactly, or the identity for zero, as `orthonormalize` needs it."""
-    return _scaled(m, magnitude(m))
+def of_order_one(m: Array, *, guarded: bool = False) -> Array:
+    """m scaled exactly, or the identity for zero, as `orthonormalize` needs it.
+
+    A caller that is `guarded` against NaN spares an accelerator one launch.
+    """
+    return _scaled(m, magnitude(m), guarded)
 
 
-def _scaled(m: Array, size: Array) -> Array:
-    return jnp.where(size == 0, eye_like(m), scale(m, power_of_two(size)))
+def _scaled(m: Array, size: Array, guarded: bool = False) -> Array:
+    # A matrix of NaN alone can have size zero too, and must stay NaN.
+    stand_in = eye_like(m) if guarded else eye_like(m) + m
+    return jnp.where(size == 0, stand_in, scale(m, power_of_two(size)))
 
 
 def converge(

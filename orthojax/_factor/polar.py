@@ -140,7 +140,8 @@ def _tall_factor(
             return join(closed.polar_2x2(split(x), special)) * nan_unless(is_finite(m), m), None
 
         def by_formula() -> Array:
-            return join(closed.polar_3x3(split(of_order_one(m)))) * nan_unless(is_finite(m), m)
+            entries = split(of_order_one(m, guarded=True))
+            return join(closed.polar_3x3(entries)) * nan_unless(is_finite(m), m)
 
         tested = functools.partial(unless_near, m, by_formula)
         q = by_platform(cpu=tested if method == "auto" else by_formula, accelerator=by_formula)
