@@ -1,9 +1,10 @@
 """Products with matrices that act on one part of a vector's index, and that a batch shares."""
 
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from orthojax._core.platform import by_platform
 
@@ -32,10 +33,17 @@ def _broadcast(factor: Array, x: Array) -> Array:
     return jnp.matmul(each, x, precision="highest")
 
 
-def block_product(blocks: Array, x: Array) -> Array:
-    """The block diagonal matrix of `blocks` times the vectors along the first axis of x.
+def block_product(blocks: Array, x: Array, *, last: bool = False) -> Array:
+    """The block diagonal matrix of `blocks` times the vectors along x's first axis, or its `last`.
 
-    With that axis first, a shuffle between two such products moves whole rows.
+    The result has that axis first, so that a shuffle between two such products moves whole rows.
     """
-    pieces = x.reshape(*blocks.shape[:2], *x.shape[1:])
-    return jnp.einsum("gij,gj...->gi...", blocks, pieces, precision="highest").reshape(x.shape)
+    if last:
+        others = x.shape[:-1]
+        pieces = jnp.moveaxis(x.reshape(*others, *blocks.shape[:2]), -2, 0)
+    else:
+        others = x.shape[1:]
+        pieces = x.reshape(*blocks.shape[:2], *others)
+    axes = ((2,), (x.ndim if last else 1,)), ((0,), (0,))
+    product = lax.dot_general(blocks, pieces, axes, precision="highest")
+    return product.reshape(math.prod(blocks.shape[:2]), *others)

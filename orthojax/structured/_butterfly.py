@@ -55,25 +55,44 @@ def butterfly(
 
 
 def _butterfly(x: Array, blocks: Array, *, adjoint: bool) -> Array:
-    levels, count, size = blocks.shape[:3]
+    # NaN is spread in a pass that runs anyway. A CPU wants a plain transposition as its last,
+    # and an accelerator would rather read all of the result than launch a kernel for the blocks.
+    def on_cpu(x: Array, blocks: Array) -> Array:
+        y, power = _levels(spread_nan(x, taint(x, 1) + taint(blocks, 4)), blocks, adjoint)
+        return _restored(y, power, blocks.shape[-1])
 
-    def shuffled(y: Array, power: int) -> Array:
-        shape = (count, size) if power > 0 else (size, count)
-        for _ in range(abs(power)):
-            y = y.reshape(*shape, *y.shape[1:]).swapaxes(0, 1).reshape(y.shape)
-        return y
+    def on_accelerator(x: Array, blocks: Array) -> Array:
+        y, power = _levels(x, blocks, adjoint)
+        return spread_nan(_restored(y, power, blocks.shape[-1]), taint(y.sum(0), 0))
 
+    return by_platform(x, blocks, cpu=on_cpu, accelerator=on_accelerator)
+
+
+def _levels(x: Array, blocks: Array, adjoint: bool) -> tuple[Array, int]:
+    """The result with its last axis first, and how many shuffles remain to be undone."""
+    levels, _, size = blocks.shape[:3]
     # Between two levels, all but one of their shuffles cancel.
     y, power = jnp.moveaxis(x, -1, 0), 0
-    for level in reversed(range(levels)) if adjoint else range(levels):
+    for done, level in enumerate(reversed(range(levels)) if adjoint else range(levels)):
         own = parts.adjoint(blocks[level]) if adjoint else blocks[level]
-        y, power = block_product(own, shuffled(y, level - power)), level
-    result, firsts = (
-        jnp.moveaxis(z, 0, -1) for z in (shuffled(y, -power), y[::size] if levels else y)
-    )
-    # Every entry of x reaches the first of some block. An accelerator would rather read them all
-    # than launch a kernel for the blocks.
-    marks = by_platform(
-        cpu=lambda: taint(firsts, 1) + taint(blocks, 4), accelerator=lambda: taint(y.sum(0), 0)
-    )
-    return spread_nan(result, marks)
+        if done == level == 0:
+            y = block_product(own, x, last=True)
+        else:
+            y, power = block_product(own, _shuffled(y, level - power, size)), level
+    return y, power
+
+
+def _shuffled(y: Array, power: int, size: int) -> Array:
+    """The shuffle for blocks of this size, to a power, along the first axis."""
+    shape = (y.shape[0] // size, size) if power > 0 else (size, y.shape[0] // size)
+    for _ in range(abs(power)):
+        y = y.reshape(*shape, *y.shape[1:]).swapaxes(0, 1).reshape(y.shape)
+    return y
+
+
+def _restored(y: Array, power: int, size: int) -> Array:
+    """Undo `power` shuffles, the last in one transposition with the move of the first axis."""
+    n, *others = y.shape
+    rows = size if power else 1
+    grid = _shuffled(y, min(1 - power, 0), size).reshape(rows, n // rows, *others)
+    return jnp.moveaxis(grid, (1, 0), (-2, -1)).reshape(*others, n)
