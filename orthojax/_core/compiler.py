@@ -6,13 +6,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from orthojax._core import thresholds
 from orthojax._core.platform import by_platform
 
 Tree = TypeVar("Tree")
+
+# The float32 numbers of one cache line.
+_LINE = 16
 
 
 @jax.jit
@@ -22,6 +25,25 @@ def materialize(x: Tree) -> Tree:
     On an accelerator the extra launch would cost more than the repeated arithmetic.
     """
     return by_platform(x, cpu=lax.optimization_barrier, accelerator=lambda x: x)
+
+
+def by_rows(x: Array) -> Array:
+    """x, which a CPU stores by rows. A barrier alone would leave XLA free to choose the layout."""
+    return materialize(x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1])).reshape(x.shape)
+
+
+def transposed(x: Array) -> Array:
+    """x.mT, which a CPU writes out in strips where reading x by columns would be slow."""
+    *batch, n, k = x.shape
+    if not thresholds.has_aliased_rows(n, k):
+        return x.mT
+
+    def by_strips(x: Array) -> Array:
+        strips = by_rows(x).reshape(*batch, n, k // _LINE, _LINE).swapaxes(-2, -3)
+        strips = by_rows(strips.reshape(*batch, n * k // _LINE, _LINE)).reshape(strips.shape)
+        return by_rows(strips.mT.reshape(*batch, k, n))
+
+    return by_platform(x, cpu=by_strips, accelerator=lambda x: x.mT)
 
 
 def threaded() -> AbstractContextManager[None]:

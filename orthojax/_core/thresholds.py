@@ -63,9 +63,12 @@ SVD_BY_POLAR = 16
 # and so get a polish. Beyond, the bound grows faster than their error.
 POLISHED_VECTORS = 64
 
-# From this size a CPU's SVD gives an ill-conditioned polar factor and its derivative sooner than
+# From this size a CPU's LAPACK gives an ill-conditioned polar factor and its derivative sooner than
 # products do. Accelerators stay with products.
 POLAR_BY_LAPACK = 192
+
+# The entries of a column compete for a few places in a CPU's cache if rows are a multiple of this.
+ALIASED_ROWS = 1024
 
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 64
@@ -114,6 +117,13 @@ def unrolls_product(rows: int, terms: int, columns: int) -> bool:
 def unrolls_reduction(length: int) -> bool:
     """Whether a sum or a maximum is written as a chain of slices."""
     return not jax.export.is_symbolic_dim(length) and 0 < length <= UNROLLED_REDUCTION
+
+
+def has_aliased_rows(rows: int, columns: int) -> bool:
+    """Whether reading such a matrix by columns misses the cache at each entry."""
+    if any(map(jax.export.is_symbolic_dim, (rows, columns))):
+        return False
+    return min(rows, columns) >= ALIASED_ROWS and columns % ALIASED_ROWS == 0
 
 
 def elimination_block(n: int) -> int:

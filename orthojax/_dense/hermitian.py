@@ -1,10 +1,9 @@
 """Eigenvalues and eigenvectors of Hermitian matrices, without derivatives."""
 
-import functools
-
 from jax import Array, lax
 
 from orthojax._core import thresholds
+from orthojax._core.compiler import transposed
 from orthojax._core.platform import by_platform
 from orthojax._dense import jacobi, lapack
 
@@ -20,7 +19,5 @@ def diagonalize(h: Array) -> tuple[Array, Array]:
 
 def diagonalize_by_library(h: Array) -> tuple[Array, Array]:
     """`diagonalize` as a short program, for branches that are rarely taken."""
-    vectors, values = lapack.factorize(
-        functools.partial(lax.linalg.eigh, symmetrize_input=False), h
-    )
-    return values[..., None, :], vectors
+    values, vh = lapack.eigh(h)
+    return values, transposed(vh).conj()

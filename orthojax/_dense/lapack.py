@@ -9,9 +9,38 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core import thresholds
+from orthojax._core.compiler import transposed
 from orthojax._core.nan import is_finite
 from orthojax._core.sharding import on_each_shard
 from orthojax._dense.identity import eye_like
+from orthojax._dense.parts import adjoint
+
+
+def eigh(h: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues of a Hermitian h as a row, and Vᴴ for its eigenvectors V."""
+    # The routine reads by columns, so it takes hᴴ without a transposition.
+    vectors, values = factorize(lambda h: lax.linalg.eigh(adjoint(h), symmetrize_input=False), h)
+    return values[..., None, :], adjoint(vectors)
+
+
+def svd(m: Array) -> tuple[Array, Array, Array]:
+    """U, the falling singular values as a row, and Vᴴ."""
+
+    def routine(m: Array) -> Any:
+        if m.shape[-2] != m.shape[-1]:
+            return lax.linalg.svd(m, full_matrices=False)
+        # Factoring mᵀ spares three transpositions.
+        left, s, right = lax.linalg.svd(m.mT, full_matrices=False)
+        return right.mT, s, left.mT
+
+    u, s, vh = factorize(routine, m)
+    return u, s[..., None, :], vh
+
+
+def qr(m: Array) -> tuple[Array, Array]:
+    """The reduced Q and R."""
+    q, r = factorize(lambda m: lax.linalg.qr(transposed(m).mT, full_matrices=False), m)
+    return transposed(q.mT), transposed(r.mT)
 
 
 def factorize(routine: Callable[[Array], Any], m: Array) -> Any:

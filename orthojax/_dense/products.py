@@ -29,6 +29,11 @@ def inner(a: Array, b: Array) -> Array:
     return _product(a, b, adjoint)
 
 
+def outer(a: Array, b: Array) -> Array:
+    """The product a @ bᴴ of large matrices, without a transposed copy of b."""
+    return jnp.einsum("...ij,...kj->...ik", a, b.conj(), precision="highest")
+
+
 def _product(a: Array, b: Array, left: Callable[[Array], Array]) -> Array:
     def direct(a: Array, b: Array) -> Array:
         if left is adjoint:
@@ -73,9 +78,9 @@ def times_affine(x: Array, constant: Array | float, factor: Array | float, m: Ar
     return by_platform(x, m, cpu=before, accelerator=before, lanes=after if small else None)
 
 
-def sandwich(outer: Array, middle: Array) -> Array:
-    """The product outer @ middle @ outer."""
-    return matmul(matmul(outer, middle), outer)
+def sandwich(sides: Array, middle: Array) -> Array:
+    """The product sides @ middle @ sides."""
+    return matmul(matmul(sides, middle), sides)
 
 
 def rough_matmul(a: Array, b: Array) -> Array:

@@ -1,7 +1,4 @@
-"""The polar factor of large square matrices, for which a CPU's SVD can beat products."""
-
-import functools
-from typing import NamedTuple
+"""The polar factor of large square matrices, for which a CPU's LAPACK can beat products."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,40 +7,41 @@ from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.platform import by_platform
 from orthojax._dense import lapack
-from orthojax._dense.parts import adjoint
 from orthojax._dense.products import matmul
+from orthojax._factor.gram_route import Spectrum, by_gram
 from orthojax._factor.interval import first_interval, measure_gram
 from orthojax._factor.iteration import converge
 from orthojax._factor.steps import polish
 
-
-class Spectrum(NamedTuple):
-    """The eigenvalues of H = QᴴM as a row, and its eigenvectors, if they are `known`."""
-
-    values: Array
-    vectors: Array
-    known: Array
+# Gaussian input has a squared spread of n. From this many times that, the singular values fall off
+# too soon for `by_gram`.
+_STEEP = 1.5
 
 
 def by_svd(x: Array) -> tuple[Array, Spectrum]:
     """The polar factor of tall matrices with entries of order 1, without derivatives."""
-    u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), x)
+    u, s, vh = lapack.svd(x)
     q = polish(matmul(u, vh)) * nan_unless(is_finite(x), x)
-    return q, Spectrum(s[..., None, :], adjoint(vh), jnp.ones_like(s[..., None, :1], bool))
+    return q, Spectrum(s, vh, jnp.ones_like(s[..., :1], bool))
 
 
 def large_factor(x: Array) -> tuple[Array, Spectrum]:
-    """`orthonormalize`, but by the SVD on a CPU where that would take many steps."""
+    """`orthonormalize`, but by LAPACK on a CPU where that would take many steps."""
     start = measure_gram(x)
     low, high = first_interval(start)
 
-    def by_products() -> tuple[Array, Spectrum]:
+    def unknown(q: Array) -> tuple[Array, Spectrum]:
         zeros = jnp.zeros_like(x)
-        return converge(start), Spectrum(
-            zeros[..., :1, :].real, zeros, jnp.zeros_like(start.unfinished)
-        )
+        return q, Spectrum(zeros[..., :1, :].real, zeros, jnp.zeros_like(start.unfinished))
+
+    def by_products() -> tuple[Array, Spectrum]:
+        return unknown(converge(start))
 
     def on_cpu() -> tuple[Array, Spectrum]:
-        return lax.cond(any_in_batch(low < 0.01 * high), lambda: by_svd(x), by_products)
+        far = any_in_batch(low < 0.01 * high)
+        steep = any_in_batch(start.spread**2 > _STEEP * x.shape[-1])
+        ways = [by_products, lambda: by_gram(x, start.gram), lambda: unknown(x)]
+        found = lax.switch(jnp.where(far, jnp.where(steep, 2, 1), 0), ways)
+        return lax.cond(any_in_batch(far & ~found[1].known), lambda: by_svd(x), lambda: found)
 
     return by_platform(cpu=on_cpu, accelerator=by_products)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from orthojax._closed import polar as closed
 from orthojax._core import thresholds
+from orthojax._core.compiler import by_rows
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import join, split
 from orthojax._core.linear import transpose_from_adjoint
@@ -21,13 +22,14 @@ from orthojax._core.loops import any_in_batch, batch_size, iterate
 from orthojax._core.platform import by_platform
 from orthojax._core.reductions import largest
 from orthojax._core.scalars import reciprocal, scale
+from orthojax._dense import lapack
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
 from orthojax._dense.parts import adjoint, skew_part
-from orthojax._dense.products import inner, matmul, sandwich
-from orthojax._factor.large import Spectrum
+from orthojax._dense.products import inner, matmul, outer, sandwich
+from orthojax._factor.gram_route import Spectrum
 
 # Below this ‖H/mean − I‖_F the series takes fewer products than an inverse and its doublings.
 _NEAR = 0.25
@@ -71,12 +73,14 @@ def _solve(h: Array, c: Array, noise: Array, spectrum: Spectrum | None, definite
     def by_eigenvectors() -> Array:
         if spectrum is None:
             return _in_eigenbasis(*diagonalize(error + eye_like(c)), c, noise)
-        values, vectors = lax.cond(
+        values, rows = lax.cond(
             any_in_batch(~spectrum.known),
-            lambda: diagonalize(error + eye_like(c)),
+            lambda: lapack.eigh(error + eye_like(c)),
             lambda: (spectrum.values * unit, spectrum.vectors),
         )
-        return _in_eigenbasis(values, vectors, c, noise)
+        rows = by_rows(rows)
+        omega = _divided(values, outer(matmul(rows, c), rows), noise)
+        return inner(rows, matmul(omega, rows))
 
     on_cpu = by_eigenvectors if c.shape[-1] >= thresholds.POLAR_BY_LAPACK else by_doubling
     return lax.cond(
@@ -87,9 +91,14 @@ def _solve(h: Array, c: Array, noise: Array, spectrum: Spectrum | None, definite
 
 
 def _in_eigenbasis(values: Array, vectors: Array, c: Array, noise: Array) -> Array:
-    sums, noise = values + values.mT, noise + 4 * epsilon(c) * largest(jnp.abs(values))
-    omega = scale(skew_part(inner(vectors, matmul(c, vectors))), reciprocal(sums, sums > 2 * noise))
+    omega = _divided(values, inner(vectors, matmul(c, vectors)), noise)
     return matmul(matmul(vectors, omega), adjoint(vectors))
+
+
+def _divided(values: Array, c: Array, noise: Array) -> Array:
+    """The solution for H = diag(values)."""
+    sums, noise = values + values.mT, noise + 4 * epsilon(c) * largest(jnp.abs(values))
+    return scale(skew_part(c), reciprocal(sums, sums > 2 * noise))
 
 
 def _series(error: Array, c: Array, spread: Array) -> Array:

@@ -25,13 +25,14 @@ from orthojax._core.scalars import scale
 from orthojax._core.scaling import magnitude, power_of_two
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import adjoint, as_tall, hermitian_part, skew_part
+from orthojax._dense.parts import adjoint, as_tall, hermitian_part
 from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.rounding import rounding_level
 from orthojax._dense.semidefinite import semidefinite_inverse
+from orthojax._factor.gram_route import Spectrum
 from orthojax._factor.iteration import of_order_one, orthonormalize, restore, unless_near
-from orthojax._factor.large import Spectrum, by_svd, large_factor
+from orthojax._factor.large import by_svd, large_factor
 from orthojax._factor.lyapunov import solve_lyapunov
 from orthojax._factor.newton import orthonormalize_by_newton
 from orthojax._factor.steps import babylonian, polish
@@ -67,10 +68,10 @@ def nearest_orthogonal(
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
         special: Return the nearest rotation (determinant +1). Real square matrices only.
-        method: `"auto"` takes a closed form up to 3×3 and products above, or on a CPU the SVD of
-            a large ill-conditioned square. The others are `"svd"`,
-            `"newton"` (scaled), `"newton_schulz"` (products only) and `"babylonian"`. All give
-            the same result and derivative up to rounding.
+        method: `"auto"` takes a closed form up to 3×3 and products above, or on a CPU LAPACK for
+            a large ill-conditioned square. The others are `"svd"`, `"newton"` (scaled),
+            `"newton_schulz"` (products only) and `"babylonian"`. All give the same result and
+            derivative up to rounding.
 
     Examples:
         >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
@@ -192,9 +193,7 @@ def _tall_factor_jvp(
 
     def derivative(dm: Array) -> Array:
         along = inner(q, dm)
-        omega = solve_lyapunov(
-            h, 2 * skew_part(along), noise, definite=not special, spectrum=spectrum
-        )
+        omega = solve_lyapunov(h, 2 * along, noise, definite=not special, spectrum=spectrum)
         if h_inverse is None:
             return matmul(q, scale(omega, unit))
         return scale(matmul(q, omega) + matmul(dm - matmul(q, along), h_inverse), unit)

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Inexact
 
 from orthojax._core import arguments, thresholds
@@ -74,8 +74,7 @@ def _reduced(m: Array) -> tuple[Array, Array]:
     rank = min(m.shape[-2:])
     if rank <= thresholds.HOUSEHOLDER_QR:
         return _by_reflections(m, rank)
-    q, r = lapack.factorize(functools.partial(lax.linalg.qr, full_matrices=False), m)
-    return q, r
+    return lapack.qr(m)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

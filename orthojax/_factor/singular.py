@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments, thresholds
@@ -77,8 +76,8 @@ def _by_polar_factor(m: Array) -> Factors:
 
 
 def _by_library(m: Array) -> Factors:
-    u, s, vh = lapack.factorize(functools.partial(lax.linalg.svd, full_matrices=False), m)
-    return tightened(u), s[..., None, :], adjoint(vh)
+    u, s, vh = lapack.svd(m)
+    return tightened(u), s, adjoint(vh)
 
 
 @jax.custom_jvp

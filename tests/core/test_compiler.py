@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding
 
 import orthojax as oj
 from orthojax._core import loops, thresholds
+from orthojax._core.compiler import transposed
 from orthojax._core.layout import laid_out
 from orthojax._core.linear import linear_map
 from orthojax._dense.products import inner, matmul
@@ -87,3 +88,9 @@ def test_with_the_batch_last_a_product_computes_its_operands_once():
 
     # One for the operand, and one for each term.
     assert program(call, (4096, 8, 8)).count(" multiply(") == 1 + 8
+
+
+def test_a_transposition_by_strips_keeps_its_two_passes():
+    n = thresholds.ALIASED_ROWS
+    text = program(transposed, (n, n))
+    assert (f"f32[{n // 16},16,{n}]" in text and text.count(" transpose(") == 2) >= HEEDS_HINTS

@@ -18,7 +18,7 @@ from tests.support.compare import (
     wide,
 )
 from tests.support.gallery import CHOICES, check, condition_number, gallery, mixed_and_alone, sizes
-from tests.support.matrices import with_spectrum
+from tests.support.matrices import gaussian, with_spectrum
 from tests.support.references import nearest_rotation, signed_q, svd_polar
 
 pytestmark = [pytest.mark.slow, pytest.mark.both_paths]
@@ -110,6 +110,17 @@ def test_eigh(n, rng):
     for values, vectors in mixed_and_alone(oj.eigh, m):
         assert_orthogonal(vectors)
         assert_close(h @ wide(vectors), wide(vectors) * values[:, None], bound(n, "float32"))
+
+
+@pytest.mark.parametrize("n", sizes("transposes"))
+def test_qr_and_eigh_of_large_matrices(n, rng):
+    m = np.float32(gaussian(rng, (2, n, n)) * np.geomspace(1, 1e-3, n) / np.sqrt(n))
+    (q, r), (values, vectors) = oj.qr(m), oj.eigh(m)
+    assert_orthogonal(q)
+    assert_orthogonal(vectors)
+    assert_close(wide(q) @ np.triu(wide(r)), m, bound(n, "float32"))
+    h = (wide(m) + wide(m).mT) / 2
+    assert_close(h @ wide(vectors), wide(vectors) * wide(values)[:, None], bound(n, "float32"))
 
 
 @pytest.mark.parametrize(("n", "k"), [*((n, n) for n in sizes("svd")), (40, 6), (6, 40)])

@@ -25,6 +25,7 @@ CHOICES = {
     "qr": "HOUSEHOLDER_QR",
     "tall qr": "BATCHED_QR",
     "eigh": "JACOBI JACOBI_IN_LANES POLISHED_VECTORS",
+    "transposes": "ALIASED_ROWS",
     "svd": "CLOSED_FORM JACOBI SVD_BY_POLAR BATCHED_SVD POLISHED_VECTORS",
     "frames": "UNROLLED_INVERSE",
     "haar": "BY_QUATERNIONS LANES STAIRCASE",
@@ -33,7 +34,7 @@ CHOICES = {
     "hartley": "DENSE_HARTLEY",
 }
 # These name the first size of a path, and the others the last.
-_FIRST = ("POLAR_BY_LAPACK", "STAIRCASE", "LANE_BATCH")
+_FIRST = ("POLAR_BY_LAPACK", "STAIRCASE", "LANE_BATCH", "ALIASED_ROWS")
 
 
 def sizes(kind):
