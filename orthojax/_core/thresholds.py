@@ -108,10 +108,10 @@ def unrolls_product(rows: int, terms: int, columns: int) -> bool:
     """Whether a product is written as a sum of `terms` outer products."""
     if any(map(jax.export.is_symbolic_dim, (rows, terms, columns))):
         return False
-    thin = min(rows, columns) <= UNROLLED_TERMS
-    if BARRIERS_DROPPED and min(rows, columns) > UNROLLED_THIN_TERMS:
-        return terms == 1
-    return 0 < terms <= (UNROLLED_THIN_TERMS if thin else UNROLLED_TERMS)
+    short, long = sorted((rows, columns))
+    if BARRIERS_DROPPED and long > UNROLLED_THIN_TERMS and short >= UNROLLED_TERMS:
+        return terms == 1 or (short <= UNROLLED_THIN_TERMS and 0 < terms < UNROLLED_TERMS)
+    return 0 < terms <= (UNROLLED_THIN_TERMS if short <= UNROLLED_TERMS else UNROLLED_TERMS)
 
 
 def unrolls_reduction(length: int) -> bool:
