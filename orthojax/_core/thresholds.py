@@ -67,7 +67,8 @@ POLISHED_VECTORS = 64
 # products do. Accelerators stay with products.
 POLAR_BY_LAPACK = 192
 
-# The entries of a column compete for a few places in a CPU's cache if rows are a multiple of this.
+# If the length of a row is a multiple of this, the entries of a column compete for a few places in
+# a CPU's cache.
 ALIASED_ROWS = 1024
 
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
