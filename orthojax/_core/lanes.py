@@ -21,68 +21,9 @@ from jax.extend.core import JaxprEqn, Literal
 
 from orthojax._core import thresholds
 from orthojax._core.compiler import Barrier
-from orthojax._core.jaxprs import callee
+from orthojax._core.jaxprs import ENTRYWISE, REDUCTIONS, all_shapes, batch_axis, callee
 
 Shape: TypeAlias = tuple[int, ...]
-
-_ENTRYWISE = frozenset(
-    [
-        "abs",
-        "acos",
-        "add",
-        "add_any",
-        "and",
-        "asin",
-        "atan2",
-        "bitcast_convert_type",
-        "ceil",
-        "clamp",
-        "complex",
-        "conj",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "div",
-        "eq",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "imag",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "log2",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "real",
-        "rem",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "xor",
-    ]
-)
-_REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_or", "reduce_and")
 
 
 class Lanes:
@@ -99,7 +40,7 @@ class Lanes:
         return list(map(self._unpack, results, (aval.shape for aval in program.out_avals)))
 
     def _axis(self, shape: Shape) -> int | None:
-        return shape.index(self._batch) if self._batch in shape else None
+        return batch_axis(shape, self._batch)
 
     def _packed(self, shape: Shape) -> Shape:
         at = shape.index(self._batch)
@@ -154,8 +95,8 @@ class Lanes:
         if found is not None:
             self._barrier.note(found if equation.primitive.name in ("while", "scan") else ())
             return found
-        shapes = _all_shapes(equation)[: len(values)]
-        if len(equation.outvars) == 1 and any(self._batch in s for s in _all_shapes(equation)):
+        shapes = all_shapes(equation)[: len(values)]
+        if len(equation.outvars) == 1 and any(self._batch in s for s in all_shapes(equation)):
             result = self._single(equation, values, shapes)
             if result is not None:
                 return [result]
@@ -205,9 +146,9 @@ class Lanes:
 
     def _single(self, equation: JaxprEqn, values: list[Any], shapes: list[Shape]) -> Array | None:
         """The packed result of an operation on arrays, or None if there is no rule for it."""
-        name, params, shape = equation.primitive.name, equation.params, _all_shapes(equation)[-1]
+        name, params, shape = equation.primitive.name, equation.params, all_shapes(equation)[-1]
         at, source = self._axis(shape), self._axis(shapes[0]) if shapes else None
-        if name in _REDUCTIONS and source is not None:
+        if name in REDUCTIONS and source is not None:
             return self._reduce(equation, values[0], source)
         if at is None:
             return None
@@ -216,7 +157,7 @@ class Lanes:
             if source is None or places[source] == at:
                 axes = _moved(places) if source is None else (0, *_moved(places), len(shape) + 1)
                 return lax.broadcast_in_dim(values[0], self._packed(shape), axes)
-        if name in _ENTRYWISE and all(len(s) in (0, len(shape)) for s in shapes):
+        if name in ENTRYWISE and all(len(s) in (0, len(shape)) for s in shapes):
             if all(self._axis(s) in (at, None) for s in shapes):
                 pairs = zip(values, shapes, strict=True)
                 lifted = [x[None, ..., None] if s and s[at] == 1 else x for x, s in pairs]
@@ -238,7 +179,7 @@ class Lanes:
         return None
 
     def _reduce(self, equation: JaxprEqn, x: Array, at: int) -> Array | None:
-        name, axes, shapes = equation.primitive.name, equation.params["axes"], _all_shapes(equation)
+        name, axes, shapes = equation.primitive.name, equation.params["axes"], all_shapes(equation)
         if at in axes:
             # The copies of the last item change no maximum.
             alone = name not in ("reduce_sum", "reduce_prod") and self._batch not in shapes[-1]
@@ -248,7 +189,7 @@ class Lanes:
     def _product(self, equation: JaxprEqn, a: Array, b: Array) -> Array | None:
         """A product of matrices as a sum of outer products."""
         (left, right), (shared, theirs) = equation.params["dimension_numbers"]
-        shapes, rank = _all_shapes(equation), len(shared)
+        shapes, rank = all_shapes(equation), len(shared)
         matrices = len(left) == 1 and all(len(shape) == rank + 2 for shape in shapes)
         if not (matrices and tuple(shared) == tuple(theirs) == tuple(range(rank))):
             return None
@@ -297,11 +238,6 @@ def _parts(x: Array, axis: int) -> list[Array]:
 def _bind(equation: JaxprEqn, values: Sequence[Any], **changes: Any) -> Any:
     primitive = equation.primitive
     return primitive.bind(*values, **primitive.get_bind_params(equation.params | changes))
-
-
-def _all_shapes(equation: JaxprEqn) -> list[Shape]:
-    variables: list[Any] = [*equation.invars, *equation.outvars]
-    return [variable.aval.shape for variable in variables]
 
 
 def _moved(axes: Sequence[int]) -> Shape:

@@ -1,10 +1,11 @@
-"""The choice of a memory layout, made when a program is lowered.
+"""The choice of a memory layout, and of pieces for a long batch, made when a program is lowered.
 
 Only then are the platform, the number of devices and the axes of `vmap` known. Until then a
 kernel travels as one primitive that holds its jaxpr, and each transformation gives another such.
 Every platform but a single CPU lowers the jaxpr as it is.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,8 +17,10 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from orthojax._core import thresholds
-from orthojax._core.jaxprs import always_iterates, has_work
+from orthojax._core.itemwise import is_itemwise
+from orthojax._core.jaxprs import always_iterates, has_work, peak_memory
 from orthojax._core.lanes import Lanes, Shape
+from orthojax._core.pieces import in_pieces
 
 _laid_out = Primitive("laid_out")
 _laid_out.multiple_results = True
@@ -28,7 +31,7 @@ def laid_out(function: Callable[..., Any], *operands: Any, batch: Shape, sides: 
     meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(operands)]
     alone = all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))
     known = not any(map(jax.export.is_symbolic_dim, (*batch, *sides)))
-    if not (alone and known and thresholds.has_lanes(max(sides, default=0))):
+    if not (alone and known and max(sides, default=0) > thresholds.CLOSED_FORM):
         return function(*operands)
     function = jax.jit(function)
     if not has_work(function.trace(*operands).jaxpr):
@@ -48,13 +51,21 @@ def _plain(*operands: Array, program: Any, **sizes: int) -> list[Array]:
 
 
 def _lower_for_cpu(context: Any, *operands: Any, program: Any, batch: int, side: int) -> Any:
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    if not alone or batch < thresholds.LANE_BATCH:
-        return mlir.lower_fun(_plain, multiple_results=True)(context, *operands, program=program)
-    lanes = Lanes(batch, thresholds.lane_width(batch, side, always_iterates(program)))
-    return mlir.lower_fun(lambda *xs: lanes.call(program, xs), multiple_results=True)(
-        context, *operands
-    )
+    def run(length: int, program: Any, xs: Sequence[Array]) -> list[Array]:
+        if length < thresholds.LANE_BATCH or not thresholds.has_lanes(side):
+            return _plain(*xs, program=program)
+        width = thresholds.lane_width(length, side, always_iterates(program))
+        return Lanes(length, width).call(program, xs)
+
+    def function(*xs: Array) -> list[Array]:
+        if getattr(context.module_context.axis_context, "num_devices", None) != 1:
+            return _plain(*xs, program=program)
+        piece = thresholds.piece_length(batch, peak_memory(program))
+        if piece < batch and is_itemwise(program, batch):
+            return in_pieces(functools.partial(run, piece), program, xs, batch, piece)
+        return run(batch, program, xs)
+
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
 def _merged(chosen: Sequence[bool], these: Sequence[Any], others: Sequence[Any]) -> list[Any]:

@@ -71,7 +71,8 @@ def _tie(target: Any, source: Any) -> Any:
     nothing = sum(
         lax.slice_in_dim(lax.expand_dims(leaf, [0]), 0, 0).sum() for leaf in jax.tree.leaves(source)
     )
-    return jax.tree.map(lambda leaf: leaf + nothing, target)
+    # So the transpose too sums no entries, and mixes no items.
+    return jax.tree.map(lambda x: x + lax.broadcast(nothing, (0, *x.shape)).sum(0), target)
 
 
 def variation(x: Array) -> Array:

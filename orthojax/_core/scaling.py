@@ -22,6 +22,13 @@ def power_of_two(size: Array) -> Array:
     return 1 / lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
 
 
+def two_to_the(exponent: Array, dtype: jnp.dtype) -> Array:
+    """An exact power of two, which must be a normal number."""
+    info = jnp.finfo(dtype)
+    biased = exponent.astype(f"int{info.bits}") + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, dtype)
+
+
 def magnitude(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
     """The largest real or imaginary part of each item. A NaN may or may not show in it."""
     x = lax.stop_gradient(x)

@@ -16,6 +16,11 @@ CLOSED_FORM = 3
 LANES = 16
 LANE_BATCH = 64
 
+# Past 32 MB the C library maps a program's temporaries anew at each call, which can triple its
+# time. So a CPU takes a batch in pieces, of half this many bytes, once `peak_memory` exceeds it.
+# That estimate runs about half above XLA's own figure.
+WHOLE_BATCH_MEMORY = 48 * 2**20
+
 # Up to this size even a product needs more lanes than one register has.
 WIDE_LANES = 6
 
@@ -156,3 +161,11 @@ def lane_width(batch: int, side: int, iterates: bool) -> int:
     if iterates and side > WIDE_LANES:
         return 8
     return next((width for width in (32, 40, 48) if batch % width == 0), 32)
+
+
+def piece_length(batch: int, memory: int) -> int:
+    """How many items a CPU takes at once, if all together would need this many bytes."""
+    if memory <= WHOLE_BATCH_MEMORY:
+        return batch
+    length = -(-batch // -(-2 * memory // WHOLE_BATCH_MEMORY))
+    return length if length < LANE_BATCH else -(-length // 32) * 32

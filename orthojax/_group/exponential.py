@@ -23,6 +23,7 @@ from orthojax._core.loops import any_in_batch, iterate, repeat
 from orthojax._core.nan import nan_unless
 from orthojax._core.reductions import largest, total
 from orthojax._core.scalars import abs2, scale
+from orthojax._core.scaling import two_to_the
 from orthojax._dense.identity import eye_like
 from orthojax._dense.parts import adjoint, skew_part
 from orthojax._dense.products import matmul
@@ -85,7 +86,7 @@ def _scaled(a: Array) -> tuple[Array, Array, Array]:
     count = jnp.maximum(jnp.ceil(log_bound - math.log2(coefficients.radius)), 0)
     valid = count <= _most_squarings(a)
     count = jnp.where(valid, count, 0).astype(jnp.int32)
-    shrink = jnp.ldexp(nan_unless(valid, log_bound), -count)
+    shrink = nan_unless(valid, log_bound) * two_to_the(-count, log_bound.dtype)
 
     def cubic(c: list[float]) -> Array:
         terms = [scale(x, c[k] * shrink**k) for k, x in enumerate((a, square, cube), 1)]

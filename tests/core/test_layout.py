@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
 from orthojax._core import thresholds
 from orthojax._core.lanes import Lanes
+from tests.support.batched import BATCH, ITEMWISE, MIXING
 from tests.support.compare import CLOSE, assert_close, assert_trees_close
 from tests.support.gallery import sizes
 from tests.support.matrices import gaussian, orthogonal
@@ -17,24 +17,8 @@ from tests.support.programs import assert_only_scalars_travel, mesh_of, quick_ji
 from tests.support.references import svd_polar
 from tests.support.table import floating, generic, rows_where
 
-BATCH = 11
-
-# The last ones mix the items of the batch, and must not see the copies that fill the last group.
-PROGRAMS = {
-    "entries": lambda x: jnp.where(x > 0, jnp.eye(3)[None], x * x.sum((1, 2), keepdims=True)),
-    "products": lambda x: jnp.einsum("bji,bkj->bik", x, x @ x) + x @ np.float32(np.tri(3)),
-    "pieces": lambda x: jnp.pad(
-        jnp.concatenate([x[:, ::2], x[:, ::-1]], 1), ((0, 0), (1, 2), (0, 1))
-    ),
-    "windows": lambda x: lax.fori_loop(0, 3, lambda i, x: x.at[:, i].set(2 * x[:, 2 - i]), x),
-    "steps": lambda x: lax.scan(lambda c, row: (c + row, c * row), x[:, 0], x.swapaxes(0, 1)),
-    "loop": lambda x: lax.while_loop(lambda x: abs(x).max() < 50, lambda x: 2 * x, x),
-    "library": lambda x: jnp.linalg.cholesky(x @ x.mT + jnp.eye(3)[None]),
-    "sums": lambda x: (x.sum(), x.sum(0), x.prod(0), (x * x).sum(0, keepdims=True) * x),
-    "order": lambda x: (x[::-1], jnp.roll(x, 1, 0), x[1:], x.reshape(3, BATCH, 3), x.cumsum(0)),
-    "pairs": lambda x: (x[:, 0] @ x[:, 1].T).T * jnp.arange(BATCH, dtype=x.dtype)[None],
-    "scan over items": lambda x: lax.scan(lambda c, item: (c + item, c), x[0], x),
-}
+# Those that mix the items must not see the copies that fill the last group.
+PROGRAMS = ITEMWISE | MIXING
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -76,12 +60,15 @@ def test_a_long_split_batch_stays_split(rng):
 
 @pytest.mark.slow
 @rows_where(lambda row: thresholds.has_lanes(max(max(core, default=0) for _, core in row.operands)))
-def test_every_function_and_its_gradient_in_a_long_batch(row, rng):
+def test_every_function_and_its_gradient_in_a_long_batch(row, rng, monkeypatch):
+    piece = thresholds.LANE_BATCH + 1
+    monkeypatch.setattr(thresholds, "piece_length", lambda batch, _: min(batch, piece))
+
     def both(*xs):
         results, backward = jax.vjp(lambda *xs: floating(row.function(*xs)), *xs)
         return results, backward([jnp.sin(x) for x in results])
 
-    inputs, copies = row.inputs(rng, (4,), np.float32), np.arange(thresholds.LANE_BATCH + 1) % 4
+    inputs, copies = row.inputs(rng, (4,), np.float32), np.arange(2 * piece - 3) % 4
     expected = jax.tree.map(lambda x: np.asarray(x)[copies], quick_jit(both)(*inputs))
     allowed = CLOSE * max(1, *(abs(x).max() for x in jax.tree.leaves(expected)))
     inputs = [x[copies] for x in inputs]

@@ -30,6 +30,7 @@ CHOICES = {
     "frames": "UNROLLED_INVERSE",
     "haar": "BY_QUATERNIONS LANES STAIRCASE",
     "batch": "LANE_BATCH",
+    "memory": "WHOLE_BATCH_MEMORY",
     "sylvester": "HADAMARD_BITS",
     "hartley": "DENSE_HARTLEY",
 }
