@@ -23,7 +23,7 @@ from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import adjoint, skew_part
-from orthojax._dense.pivoted import stable_inverse
+from orthojax._dense.pivoted import pivoted_inverse
 from orthojax._dense.products import matmul, sandwich
 from orthojax._factor.iteration import orthonormalize
 from orthojax._factor.steps import polish
@@ -110,14 +110,7 @@ def _inverse_cayley(q: Array) -> Array:
     return -4 * skew_part(_resolvent(q)) if q.size else q
 
 
-@jax.custom_jvp
 def _resolvent(q: Array) -> Array:
     """(Q + I)⁻¹, or NaN if an eigenvalue of Q is within its orthogonality bound of −1."""
-    r = stable_inverse(q + eye_like(q))
+    r = pivoted_inverse(q + eye_like(q))
     return r * nan_unless(squared_norm(r) < tolerance(q.shape[-1], q.dtype) ** -2, r)
-
-
-@_resolvent.defjvp
-def _resolvent_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    r = _resolvent(*primals)
-    return r, -sandwich(r, *tangents)
