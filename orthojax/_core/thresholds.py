@@ -167,5 +167,6 @@ def piece_length(batch: int, memory: int) -> int:
     """How many items a CPU takes at once, if all together would need this many bytes."""
     if memory <= WHOLE_BATCH_MEMORY:
         return batch
-    length = -(-batch // -(-2 * memory // WHOLE_BATCH_MEMORY))
+    pieces = -(-2 * memory // WHOLE_BATCH_MEMORY)
+    length = -(-batch // pieces)
     return length if length < LANE_BATCH else -(-length // 32) * 32

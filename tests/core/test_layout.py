@@ -19,6 +19,9 @@ from tests.support.table import floating, generic, rows_where
 
 # Those that mix the items must not see the copies that fill the last group.
 PROGRAMS = ITEMWISE | MIXING
+PROGRAMS["indexed windows"] = lambda x: jax.lax.fori_loop(
+    0, 3, lambda i, x: x.at[:, i].set(2 * x[:, 2 - i]), x
+)
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

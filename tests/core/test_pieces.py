@@ -52,7 +52,7 @@ def test_temporaries_stay_below_the_input_on_a_cpu_alone(n):
             f"tensor<{batch}x" in line for line in on_gpu.splitlines() if "dot_general" in line
         )
         with jax.default_device("cpu"):
-            memory = traced.lower().compile().memory_analysis()
+            memory = jax.jit(function).lower(operand).compile().memory_analysis()
         assert memory.temp_size_in_bytes < memory.argument_size_in_bytes / 4
 
 

@@ -48,6 +48,8 @@ MIXING = {
     "picked": lambda x: x[x[:, 0].argmax(1)],
     "placed": lambda x: x.at[2:4].set(1),
     "pairs": lambda x: (x[:, 0] @ x[:, 1].T).T,
+    "numbered pairs": lambda x: (x[:, 0] @ x[:, 1].T).T * jnp.arange(BATCH, dtype=x.dtype)[None],
+    "scan from an item": lambda x: lax.scan(lambda c, item: (c + item, c), x[0], x),
     "one tall matrix": lambda x: jnp.linalg.qr(x[:, 0]).Q,
     "scan over items": lambda x: lax.scan(lambda c, item: (c + item, c), jnp.eye(3), x)[1],
     "returned test": lambda x: (x, any_in_batch(x > 2)),
