@@ -1,6 +1,7 @@
 import contextlib
 import gc
 import os
+from pathlib import Path
 
 from tests.support.platforms import accelerator_paths
 
@@ -26,6 +27,16 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Linux allows a process 65,530 memory mappings by default, and cached programs use them up."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
