@@ -5,6 +5,7 @@ and take a long batch in pieces. Wherever that is not possible or not wanted, th
 as it is. The results are the same up to rounding.
 """
 
+import contextlib
 import functools
 import importlib
 import os
@@ -20,6 +21,11 @@ from orthojax._backend import thresholds
 from orthojax._backend.platform import on_a_mesh
 
 SWITCH = "ORTHOJAX_PLAIN"
+
+# Importing `jax.extend` adds options to the key of JAX's compilation caches. If the first call did
+# that, every function compiled until then, including the caller, would have to compile again.
+with contextlib.suppress(Exception):  # `_load` reports a failure.
+    importlib.import_module("jax.extend")
 
 
 def run_batched(

@@ -63,6 +63,28 @@ def test_an_operand_that_vmap_shares_is_factorized_once(k):
     assert calls and not any("77x" in call for call in calls)
 
 
+FIRST_USE = """
+import jax
+import orthojax as oj
+
+traces = []
+
+@jax.jit
+def step(x):
+    traces.append(x)
+    optimizer = oj.optim.unconstrained_muon(0.1)
+    return oj.expm(x), optimizer.update(x, optimizer.init(x), x)
+
+for _ in range(2):
+    jax.eval_shape(step, jax.ShapeDtypeStruct((5, 5), "float32"))
+print(len(traces))
+"""
+
+
+def test_the_first_function_of_a_process_is_traced_once():
+    assert run_python("-c", FIRST_USE).strip() == "1"
+
+
 def sources():
     package = ROOT / "orthojax"
     return {path.relative_to(package): path.read_text() for path in package.rglob("*.py")}
