@@ -26,6 +26,7 @@ nav:
       - Reference: reference.md
       - Conventions and guarantees: conventions.md
       - Coming from other libraries: other-libraries.md
+      - Methods and papers: methods.md
       - Inside the package: internals.md
 extra:
   polyfills: [iframe-worker.js]

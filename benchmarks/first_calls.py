@@ -100,7 +100,8 @@ def main() -> None:
         longest = max(times[0] for times in found)
         figures = f"{own:.2f}", f"{peer:.2f}", f"{own / peer:.1f}×", f"{longest:.2f}"
         means.append([group, str(len(found)), *figures])
-    summary = markdown(["First calls", "Cells", "Ours, s", "JAX, s", "Ratio", "Longest, s"], means)
+    header = ["", "Cases", "Ours, s", "JAX, s", "Ours / JAX", "Our longest, s"]
+    summary = markdown(header, means)
     table = markdown(["", *("×".join(map(str, shape)) for shape in _SHAPES)], rows)
     options.out.mkdir(parents=True, exist_ok=True)
     tables = {"first_calls": summary, "first_calls_cells": table, "muon_depth": _muon_by_depth()}

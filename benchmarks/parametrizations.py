@@ -5,6 +5,7 @@ The problem is the benchmark's PCA of 64×8, from 24 Haar starts, each with a fr
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -43,7 +44,7 @@ def _train(name: str, starts: Array, covariance: Array, rate: float) -> Array:
 
 
 def main() -> None:
-    """Print, for each rate, how many starts reach the optimum, and their median steps."""
+    """Print how many starts reach the optimum and their median steps, and write the table."""
     starts, covariance = inputs("pca", (_STARTS, 64, 8))
     rows = []
     for name in _MAPS:
@@ -52,7 +53,9 @@ def main() -> None:
             done = solved(np.asarray(_train(name, starts, covariance, rate)))
             steps = done.argmax(0)[done.any(0)]
             rows[-1].append(f"{len(steps)} ({np.median(steps):.0f})" if len(steps) else "0")
-    print(markdown(["Rate", *map(str, _RATES)], rows))
+    print(table := markdown(["Learning rate", *map(str, _RATES)], rows))
+    Path("out/benchmark").mkdir(parents=True, exist_ok=True)
+    Path("out/benchmark/parametrizations.md").write_text(table, "utf-8")
 
 
 if __name__ == "__main__":

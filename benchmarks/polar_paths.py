@@ -26,8 +26,8 @@ _TUNED = methods, "tuned_sweep", methods.sweep_from_table
 _SERIES = lyapunov, "NEAR", -1.0
 
 _PATHS: list[tuple[str, str, str, tuple[int, ...], Any]] = [
-    ("A formula", "real 2×2 and 3×3", "polar", (100_000, 3, 3), _FORMULA),
-    ("One step", "3×3, nearly orthogonal", "polar near", (100_000, 3, 3), _ONE_STEP),
+    ("Closed formula", "real 2×2 and 3×3", "polar", (100_000, 3, 3), _FORMULA),
+    ("One Newton-Schulz step", "3×3, nearly orthogonal", "polar near", (100_000, 3, 3), _ONE_STEP),
     (
         "Eigenvectors of the Gram matrix",
         "large, ill conditioned",
@@ -36,11 +36,11 @@ _PATHS: list[tuple[str, str, str, tuple[int, ...], Any]] = [
         _LAPACK,
     ),
     ("The SVD", "large, many small singular values", "polar graded", (1, 1024, 1024), _LAPACK),
-    ("Newton-Schulz on the Gram matrix", "tall, from 4 to 1", "polar", (1, 4096, 64), _GRAM),
+    ("Newton-Schulz on the Gram matrix", "n ≥ 4k", "polar", (1, 4096, 64), _GRAM),
     ("Newton-Schulz, tuned at each step", "all others", "polar", (256, 64, 64), _TUNED),
-    ("Derivative: a formula", "real 2×2 and 3×3", "polar" + GRADIENT, (100_000, 3, 3), _FORMULA),
-    ("Derivative: a series", "nearly orthogonal", "polar near" + GRADIENT, (256, 64, 64), _SERIES),
-    ("Derivative: the eigenbasis", "large", "polar" + GRADIENT, (1, 1024, 1024), _LAPACK),
+    ("Derivative: formula", "real 2×2 and 3×3", "polar" + GRADIENT, (100_000, 3, 3), _FORMULA),
+    ("Derivative: series", "nearly orthogonal", "polar near" + GRADIENT, (256, 64, 64), _SERIES),
+    ("Derivative: eigenbasis", "large", "polar" + GRADIENT, (1, 1024, 1024), _LAPACK),
 ]
 
 
@@ -66,7 +66,7 @@ def main() -> None:
         rounds = [[*map(_seconds, calls)] for _ in range(6)][1:]
         without, own = map(statistics.median, zip(*rounds, strict=True))
         rows.append([name, where, "×".join(map(str, shape)), f"{without / own:.1f}×"])
-    print(table := markdown(["Path", "Input", "Timed at", "Gain"], rows))
+    print(table := markdown(["Path", "Input", "Timed at", "Speedup"], rows))
     Path("out/benchmark").mkdir(parents=True, exist_ok=True)
     Path("out/benchmark/polar_paths.md").write_text(table, "utf-8")
 

@@ -9,7 +9,7 @@ import argparse
 import json
 import re
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from benchmarks import report
@@ -19,6 +19,8 @@ from benchmarks.registry import all_cells
 from benchmarks.report import Result, figure, markdown
 
 _ROOT = Path(__file__).parent.parent
+PAGES = [_ROOT / "README.md", *sorted(_ROOT.glob("docs/*.md"))]
+MARKED = re.compile(r"<!-- ([\w-]+) -->\n\n(?:\|.*\n)+")
 Entry = Callable[[Result], str]
 
 
@@ -53,13 +55,26 @@ def _by_size(results: Sequence[Result], entry: Entry = _ratio) -> str:
     return _grid(results, lambda result: f"n={result.cell.shape[-1]}", entry)
 
 
+def _by_shape(results: Sequence[Result]) -> str:
+    return _grid(results, _shape)
+
+
 def _listed(results: Sequence[Result]) -> str:
-    """One row for each operation, with its shapes in a list."""
-    rows: dict[str, list[Result]] = {}
-    for result in results:
-        rows.setdefault(result.cell.operation, []).append(result)
-    cells = [[x, *("; ".join(map(f, row)) for f in (_shape, _ratio))] for x, row in rows.items()]
-    return markdown(["", "Shapes", "Ratio (our ms)"], cells)
+    """One row for each case."""
+    rows = [[result.cell.operation, _shape(result), _ratio(result)] for result in results]
+    compared = any(result.ratio for result in results)
+    return markdown(["", "Shape", "Ratio (our time, ms)" if compared else "Time, ms"], rows)
+
+
+def _training(results: Sequence[Result]) -> str:
+    """Our optimizers, and then the peers as they were measured beside the first."""
+    runs = {f"`{r.cell.operation.split()[1]}`": r.found[OURS] for r in results}
+    runs |= {peer: results[0].found[peer] for peer in results[0].cell.peers}
+    rows = [
+        [name, figure(1e3 * x["seconds"]), str(x["steps"]), f"{x['rate']:g}", f"{x['error']:.0e}"]
+        for name, x in runs.items()
+    ]
+    return markdown(["", "Time, ms", "Steps", "Learning rate", "Orthogonality error"], rows)
 
 
 def _contenders(results: Sequence[Result]) -> str:
@@ -73,22 +88,26 @@ def _contenders(results: Sequence[Result]) -> str:
 
 
 # For each table, its suites and its form.
-_TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Result]], str]]] = {
+TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Result]], str]]] = {
     "kernels": (["kernels"], _by_size),
     "off-grid": (["off-grid"], _by_size),
     "floor": (["kernels"], lambda results: _by_size(results, _over_floor)),
     "temporaries": (["kernels"], lambda results: _by_size(results, _temporaries)),
-    "workloads": (workloads.SUITES, _listed),
+    **{f"workloads-{kind.replace(' ', '-')}": ([kind], _by_shape) for kind in workloads.KINDS},
+    "workloads-dtypes": (["other dtypes"], _listed),
     "optimizers": (["optimizers"], _contenders),
     "muon-update": (["muon update"], _contenders),
     "layers": (["layers"], _contenders),
     "solves": (["solves"], _contenders),
     "samplers": (["samplers"], _listed),
-    "training": (["training"], _contenders),
+    "training": (["training"], _training),
     "retractions": (["retractions"], _listed),
     "factorizations": (["factorizations"], _by_size),
-    "single": (["single", "calls"], _listed),
-    "others": (["frames", "so3", "structure", "operators", "geometry"], _listed),
+    "single": (["single"], _by_size),
+    "calls": (["calls"], _listed),
+    "operators": (["operators"], _by_shape),
+    "so3": (["so3"], _listed),
+    "others": (["frames", "structure", "geometry"], _listed),
 }
 
 
@@ -98,7 +117,7 @@ def _tables(folder: Path) -> dict[str, str]:
         return tables
     stored = json.loads((folder / "results.json").read_text())
     results = [Result(Cell(*cell), found) for cell, found in stored]
-    for name, (suites, form) in _TABLES.items():
+    for name, (suites, form) in TABLES.items():
         chosen = [result for result in results if result.cell.suite in suites]
         if len(chosen) == sum(cell.suite in suites for cell in all_cells()):
             tables[name] = form(chosen)
@@ -108,19 +127,23 @@ def _tables(folder: Path) -> dict[str, str]:
     return tables
 
 
+def with_tables(page: str, tables: Mapping[str, str]) -> str:
+    """The text of a page, with each marked table replaced if it is among `tables`."""
+    return MARKED.sub(
+        lambda old: f"<!-- {old[1]} -->\n\n{tables[old[1]]}" if old[1] in tables else old[0], page
+    )
+
+
 def main() -> None:
     """Replace each marked table that was measured."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.publish", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/benchmark"), help="folder to read")
     tables = _tables(parser.parse_args().out)
-
-    def replaced(match: re.Match[str]) -> str:
-        print(f"{'Wrote' if match[1] in tables else 'Kept'} {match[1]}")
-        return f"<!-- {match[1]} -->\n\n{tables[match[1]]}" if match[1] in tables else match[0]
-
-    for page in [_ROOT / "README.md", *_ROOT.glob("docs/*.md")]:
-        text = re.sub(r"<!-- ([\w-]+) -->\n\n(?:\|.*\n)+", replaced, page.read_text("utf-8"))
-        page.write_text(text, "utf-8")
+    for page in PAGES:
+        text = page.read_text("utf-8")
+        page.write_text(with_tables(text, tables), "utf-8")
+        for name in MARKED.findall(text):
+            print(f"{'Wrote' if name in tables else 'Kept'} {name}")
 
 
 if __name__ == "__main__":

@@ -16,29 +16,29 @@ _MAIN = ("haar", "expm", "cayley", "polar near")
 # Groups of cells that are summed up together: (title, suite, operations or all, sizes or all).
 Group = tuple[str, str | tuple[str, ...], tuple[str, ...], tuple[int, ...]]
 _GROUPS: list[Group] = [
-    ("n=3: haar, expm, cayley, polar", "kernels", (*_MAIN[:3], "polar"), (3,)),
-    ("n=8 to 64: haar, expm, cayley, polar near", "kernels", _MAIN, (8, 16, 32, 64)),
-    ("n=256 and 1024: the same four", "kernels", _MAIN, (256, 1024)),
-    ("the whole kernel grid", "kernels", (), ()),
-    ("off the grid: n=5, 6, 12, 24, 100", "off-grid", (), ()),
-    ("the workloads", workloads.SUITES, (), ()),
-    *((f"workloads: {kind}", kind, (), ()) for kind in workloads.SUITES),
-    ("one Adam step", "optimizers", ("adam",), ()),
-    ("one Muon update of four GPT-2 layers, against Optax", "muon update", (), ()),
+    ("haar, expm, cayley and polar at n=3", "kernels", (*_MAIN[:3], "polar"), (3,)),
+    ("haar, expm, cayley and polar near at n=8 to 64", "kernels", _MAIN, (8, 16, 32, 64)),
+    ("The same four at n=256 and 1024", "kernels", _MAIN, (256, 1024)),
+    ("All large batches of square matrices", "kernels", (), ()),
+    ("The same at n=5, 6, 12, 24 and 100", "off-grid", (), ()),
+    ("All workloads", workloads.SUITES, (), ()),
+    *((f"Workloads: {kind}", kind, (), ()) for kind in workloads.SUITES),
+    ("One Adam step", "optimizers", ("adam",), ()),
+    ("One Muon update of four GPT-2 layers, against Optax", "muon update", (), ()),
     ("qr, eigh, svd at n=3 and 4", "factorizations", (), (3, 4)),
     ("qr, eigh, svd at n=8 and 16, against JAX", "factorizations", (), (8, 16)),
     ("qr, eigh, svd from n=32, against JAX", "factorizations", (), (32, 64, 256, 1024)),
     ("qr, eigh, svd of one matrix in a loop, against JAX", "single", (), ()),
-    ("one direct call of these on 8×8, against JAX", "calls", (), ()),
+    ("qr, eigh, svd of one 8×8 matrix outside jit, against JAX", "calls", (), ()),
     ("so3 conversions", "so3", (), ()),
     ("procrustes", "structure", ("procrustes",), ()),
     ("logm", "structure", ("logm",), ()),
     ("householder.product with its gradient", "structure", ("householder gradient",), ()),
-    ("structured operators, against the dense matrix", "operators", (), ()),
+    ("Structured operators, against the dense matrix", "operators", (), ()),
 ]
 _HEADLINE: list[Group] = [
     ("Large batches of square float32 matrices, n=3 to 1024, with gradients", "kernels", (), ()),
-    ("Workloads: Muon, adapters, loops, tall frames, other dtypes", workloads.SUITES, (), ()),
+    ("Workloads: Muon, adapters, loops, tall matrices, other dtypes", workloads.SUITES, (), ()),
     ("One Adam step on orthogonal weights", "optimizers", ("adam",), ()),
     ("One Muon update of four GPT-2 layers", "muon update", (), ()),
     ("Structured operators, against the dense matrix", "operators", (), ()),
@@ -104,7 +104,7 @@ def summary(results: list[Result], groups: list[Group] = _GROUPS) -> str:
         if ratios:
             mean = statistics.geometric_mean(ratios)
             rows.append([title, str(len(ratios)), f"{mean:.1f}×", f"{min(ratios):.2f}×"])
-    return markdown(["Cells", "Count", "Geometric mean", "Least"], rows)
+    return markdown(["", "Cases", "Geometric mean", "Lowest"], rows)
 
 
 def devices(results: list[Result]) -> str:

@@ -1,4 +1,4 @@
-"""Find the rotation between a shape and noisy, turned copies of it.
+"""Find the rotation between a shape and noisy, rotated copies of it.
 
 Procrustes solves that exactly, here beside SciPy. A small network then learns it, once through
 the nearest rotation of nine outputs and once through three Euler angles.

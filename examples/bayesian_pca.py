@@ -1,7 +1,7 @@
 """Bayesian PCA of Fisher's iris measurements in NumPyro, with a frame as a parameter.
 
 The sampler moves a standard normal matrix, whose polar factor is uniform (Jauch, Hoff and Dunson,
-2021). A factor turns that prior into an angular Gaussian, which here mildly favours petal length.
+2019). A factor turns that prior into an angular Gaussian, which here mildly favours petal length.
 The plot shows how far the posterior's directions spread around those of ordinary PCA.
 """
 

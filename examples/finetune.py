@@ -1,6 +1,6 @@
 """Adapt the frozen SmolLM2 to Python's language reference, by OFT, by HRA and by LoRA.
 
-An orthogonal adapter turns a layer's inputs, and so keeps the singular values of its weight. All
+An orthogonal adapter rotates a layer's inputs, and so keeps the singular values of its weight. All
 three start as the frozen model, and have about as many parameters. The orthogonal ones are saved
 as folders that Hugging Face PEFT loads.
 """

@@ -21,13 +21,14 @@ from orthojax._params.mask import Axes, layout_of
 
 
 def initializer(axes: Axes | bool = True) -> Callable[..., Array]:
-    """A JAX initializer that draws each of a weight's matrices from the Haar measure.
+    """Make a JAX initializer that fills a weight with uniformly random orthogonal matrices.
 
-    It has the signature `(key, shape, dtype=None, out_sharding=None)`, and works in half precision.
+    The initializer has the signature `(key, shape, dtype=None, out_sharding=None)`. It also accepts
+    half-precision dtypes.
 
     Args:
-        axes: A mask leaf, as in `optim`. `True` takes the last two axes for the matrix and the
-            others for a batch. An `Axes` names them, and its `scale` and `split` apply.
+        axes: Which axes form a matrix. With `True` they are the last two, and the others are batch
+            axes. An `optim.Axes` names them, and its `scale` and `split` apply too.
 
     Examples:
         >>> init = oj.initializer(oj.optim.Axes((0, 1, 2), 3))

@@ -1,7 +1,7 @@
-"""Convolutions that are orthogonal as operators on images.
+"""Convolutions that are orthogonal as linear operators on images.
 
-A kernel has shape `(*window, inputs, outputs)`, with one to three spatial axes. `strides` is a
-number, or one for each axis. Everything here is real.
+A kernel has shape `(*window, inputs, outputs)`, with one to three spatial axes. `strides` is one
+number, or one for each spatial axis. Only real kernels are supported.
 """
 
 from __future__ import annotations
@@ -38,20 +38,24 @@ def frames(
     strides: int | Sequence[int] = 1,
     dtype: DTypeLike | None = None,
 ) -> dict[str, Any]:
-    """Random parameters for an orthogonal `kernel` of this shape.
+    """Draw random parameters, from which `kernel` builds an orthogonal convolution of this shape.
 
-    Every leaf is an orthogonal matrix, so any optimizer of `optim` trains them under `mask=True`.
-    The pytree is a stored format. With c the inputs times all strides, and m the larger of c and
-    the outputs, it is a dict:
+    Every leaf of the result is an orthogonal matrix, so any constrained optimizer of `optim` can
+    train it with `mask=True`.
 
-    - `"mixing"` is a c×outputs matrix. Its rows run over the pixels of one stride, then the inputs.
-    - `"shifts"` has a list for each spatial axis, of window/stride − 1 frames of size m×⌊m/2⌋.
+    The result is a dict, and a stored format. Let c be the number of inputs times the product of
+    the strides, and m the larger of c and the number of outputs. Its entries are:
+
+    - `"mixing"`: a c×outputs matrix. Its row index runs over the pixels within one stride, and for
+      each pixel over the inputs.
+    - `"shifts"`: for each spatial axis, a list of window/stride − 1 matrices of size m×⌊m/2⌋.
 
     Args:
         key: One JAX random key.
-        shape: `(*window, inputs, outputs)`. Each window must be a multiple of its stride.
-        strides: Those of the convolution.
-        dtype: A real floating dtype; JAX's default float if `None`.
+        shape: `(*window, inputs, outputs)`. Each side of the window must be a multiple of its
+            stride.
+        strides: The strides of the convolution.
+        dtype: A real floating dtype. The default is JAX's default float.
 
     Examples:
         >>> params = oj.conv.frames(jax.random.key(0), (3, 4, 6))
@@ -75,8 +79,8 @@ def frames(
     width = max(channels := inputs * math.prod(steps), outputs)
     if width == 1 and any(counts):
         raise ValueError(
-            f"{name} needs a window of 1 from one channel to one, since such a convolution is "
-            f"orthogonal only with a single tap, but `shape` is {sizes}."
+            f"{name} needs a window of 1 for one input and one output channel, because a wider "
+            f"window cannot be orthogonal then, but `shape` is {sizes}."
         )
     dtype = arguments.inexact_dtype(name, dtype, real=True)
     first, second = jax.random.split(arguments.key(name, key))
@@ -88,15 +92,16 @@ def frames(
 def kernel(
     frames: Mapping[str, Any], /, *, strides: int | Sequence[int] = 1
 ) -> Float[Array, "*window inputs outputs"]:
-    """The kernel of these `frames`, for the same `strides`.
+    """Build the convolution kernel from the result of `frames`, with the same `strides`.
 
-    With circular padding, every singular value of its convolution is 1, at any image size that the
-    strides divide. With zero padding, none exceeds 1. Leading axes of the frames are batch.
+    With circular padding, every singular value of the convolution is 1, for any image size that the
+    strides divide. With zero padding, no singular value exceeds 1. Leading axes of the frames are
+    batch axes.
 
-    Each frame U of `"shifts"` gives the two taps (U·Uᵀ, I − U·Uᵀ) along its axis. They are composed
-    in order, outwards from `"mixing"` on its wider side, or its output side if it is square (Li,
-    Haque, Anil, Lucas, Grosse and Jacobsen, "Preventing Gradient Attenuation in Lipschitz
-    Constrained Convolutional Networks", 2019).
+    Each matrix U in `"shifts"` defines an orthogonal convolution of width 2 along its axis, with
+    the weights U·Uᵀ and I − U·Uᵀ. The kernel composes these with `"mixing"`, in the order of the
+    lists (Li and others, 2019). They act on the side of `"mixing"` that has more channels, or on
+    its output side if it is square.
 
     Examples:
         >>> params = oj.conv.frames(jax.random.key(0), (4, 4, 2, 8), strides=2)
@@ -117,15 +122,16 @@ def kernel(
 def singular_values(
     kernel: Operand, size: int | Sequence[int], /, *, strides: int | Sequence[int] = 1
 ) -> Float[Array, "*batch count"]:
-    """The singular values of any kernel's circular convolution, as one descending vector.
+    """Compute the singular values of any kernel's circular convolution, in descending order.
 
-    They are those of the kernel's Fourier transform, which is one matrix for each frequency
-    (Sedghi, Gupta and Long, "The Singular Values of Convolutional Layers", 2019).
+    The Fourier transform of the kernel is one matrix for each frequency. The result holds the
+    singular values of all these matrices (Sedghi, Gupta and Long, 2019).
 
     Args:
-        kernel: Shape `(*window, inputs, outputs)`. If `size` is a tuple, leading axes are batch.
-        size: The spatial size of the input images: a number, or one for each axis.
-        strides: Those of the convolution. They must divide `size`.
+        kernel: An array of shape `(*window, inputs, outputs)`. If `size` is a tuple, it may also
+            have leading batch axes.
+        size: The spatial size of the input images: one number, or one for each axis.
+        strides: The strides of the convolution. They must divide `size`.
 
     Examples:
         >>> print(oj.conv.singular_values(jnp.ones((2, 1, 1)), 3).round(3))

@@ -1,7 +1,9 @@
-"""The geometry of subspaces.
+"""The geometry of subspaces, which form the Grassmann manifold.
 
-A subspace is given by a frame: a matrix with orthonormal columns (tall) or rows (wide). No result
-depends on which frame, up to the frame in which it is expressed. All take O(nk²) time.
+A subspace is given by a frame that spans it: a matrix with orthonormal columns (if tall) or rows
+(if wide). Another frame of the same subspace gives the same result, except that frames and tangent
+vectors are then expressed in that basis. The functions take O(nk²) time, except for the two that
+factor an n×n covariance.
 """
 
 from __future__ import annotations
@@ -40,17 +42,17 @@ __all__ = [
 
 
 def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)"]:
-    """The angles between the column spaces of `a` and `b`, in descending order.
+    """Compute the principal angles between the column spaces of `a` and `b`, in descending order.
 
-    They are accurate near 0 and π/2. Tied angles have no derivative, but a symmetric function of
-    them has a first one. For a loss, use `squared_distance`.
+    They are accurate near 0 and near π/2 too. Repeated angles have no derivative, although a
+    symmetric function of them has a first derivative. In a loss, use `squared_distance`.
 
     Shapes: `a` (..., n, k), `b` (..., n, l) → (..., min(k, l)).
 
     Args:
-        a: Tall or square matrices of shape `(..., n, k)`. They need not be frames, but dependent
-            columns give NaN.
-        b: Likewise, of shape `(..., n, l)`.
+        a: Tall or square matrices of shape `(..., n, k)`. The columns need not be orthonormal, but
+            linearly dependent columns give NaN.
+        b: Matrices of the same kind, of shape `(..., n, l)`.
 
     Examples:
         >>> print(oj.grassmann.principal_angles([[1, 0], [0, 1], [0, 0]], [[1], [0], [1]]).round(3))
@@ -70,10 +72,10 @@ def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)
 
 
 def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
-    """The 2-norm of the principal angles between the spans of two frames.
+    """Compute the distance between two subspaces, which is the 2-norm of their principal angles.
 
-    At distance zero there is no derivative, and the gradient is only finite. See
-    `squared_distance`.
+    At distance zero there is no derivative, and the gradient is an arbitrary finite value. In a
+    loss, use `squared_distance`.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -85,7 +87,7 @@ def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 
 
 def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
-    """The square of `distance`, which is smooth at equal subspaces and at tied angles.
+    """Compute the square of `distance`. It is smooth at equal subspaces and at repeated angles.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -97,7 +99,9 @@ def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 
 
 def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The part of `v` that moves the span of the frame `x`: `v − x·xᴴv` if `x` is tall.
+    """Project `v` onto the directions that change the span of the frame `x`.
+
+    For a tall `x` the result is `v − x·xᴴv`.
 
     Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
@@ -109,7 +113,7 @@ def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 
 def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The end of the geodesic from the frame `x` with the velocity `project_tangent(x, v)`.
+    """Follow the geodesic from the frame `x` with velocity `project_tangent(x, v)` to time 1.
 
     Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
@@ -121,9 +125,10 @@ def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 
 def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The shortest `v` for which `exp(x, v)` spans the same subspace as the frame `y`.
+    """Find the shortest `v` for which `exp(x, v)` spans the same subspace as the frame `y`.
 
-    Where an angle is π/2 it is one of several, and has no derivative.
+    If a principal angle is π/2, there are several such vectors. One of them is returned, and there
+    is no derivative.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
 
@@ -135,9 +140,10 @@ def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 
 def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The frame `exp(x, t·log(x, y))`: `x` at t=0, and one with the span of `y` at t=1.
+    """Interpolate between two subspaces: compute the frame `exp(x, t·log(x, y))`.
 
-    `t` is real and broadcasts with the batch axes.
+    At t=0 it is `x`, and at t=1 it has the same span as `y`. `t` is real and broadcasts with the
+    batch axes.
 
     Shapes: `x` (..., n, k), `y` (..., n, k), `t` (...) → (..., n, k).
 
@@ -149,9 +155,10 @@ def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n 
 
 
 def transport(x: Operand, v: Operand, w: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The tangent part of `w`, carried in parallel along the geodesic from `x` to `exp(x, v)`.
+    """Parallel transport the tangent part of `w` along the geodesic from `x` to `exp(x, v)`.
 
-    The result is tangent at the frame `exp(x, v)`. Inner products of tangents are kept.
+    The result is tangent at the frame `exp(x, v)`. Transport preserves the inner products of
+    tangent vectors.
 
     Shapes: `x` (..., n, k), `v` (..., n, k), `w` (..., n, k) → (..., n, k).
 
@@ -165,10 +172,11 @@ def transport(x: Operand, v: Operand, w: Operand, /) -> Inexact[Array, "*batch n
 def mean(
     x: Operand, /, *, weights: Operand | None = None, axis: int = 0
 ) -> Inexact[Array, "... n k"]:
-    """The chordal mean: a frame of the leading eigenspace of the weighted sum of the projectors.
+    """Compute the chordal mean of subspaces.
 
-    Of all such frames, it is the nearest to the first input of largest weight. It is differentiable
-    wherever the k-th eigenvalue exceeds the next.
+    The mean is spanned by the k leading eigenvectors of the weighted sum of the projectors. Of all
+    its frames, the result is the one nearest to the input of largest weight, or to the first such
+    input. It is differentiable wherever the k-th eigenvalue is larger than the next.
 
     Shapes: `x` (..., m, n, k), `weights` (..., m) → (..., n, k), with m along `axis`.
 
@@ -188,19 +196,20 @@ def mean(
 def angular_gaussian(
     key: ArrayLike, covariance: Operand, k: int, shape: Sequence[int] | None = None
 ) -> Float[Array, "*shape n k"]:
-    """Draw the polar factor of k independent columns from N(0, Σ). It is differentiable in Σ.
+    """Draw frames from the matrix angular central Gaussian distribution (Chikuse, 1990).
 
-    The scale of Σ does not matter, and the identity gives Haar. The bits drawn for a key may change
-    between releases.
+    A sample is the polar factor of k independent columns from N(0, Σ). It is differentiable with
+    respect to Σ. The scale of Σ does not matter, and the identity gives the uniform distribution.
+    The values drawn for a given key may change between releases.
 
     Shapes: `key` (), `covariance` (..., n, n) → (..., n, k).
 
     Args:
         key: One JAX random key.
-        covariance: Real matrices, whose batch broadcasts to `shape`. The symmetric part counts, and
-            gives NaN unless it is positive definite.
+        covariance: Real matrices Σ, whose batch axes broadcast to `shape`. Only the symmetric part
+            is used. If that is not positive definite, the sample is NaN.
         k: The number of columns, at most n.
-        shape: The batch's shape; that of `covariance` if `None`.
+        shape: The batch shape of the result. The default is that of `covariance`.
 
     Examples:
         >>> x = oj.grassmann.angular_gaussian(jax.random.key(0), [[16, 0], [0, 1]], 1, (10_000,))
@@ -217,10 +226,11 @@ def angular_gaussian(
 
 
 def angular_gaussian_log_density(x: Operand, covariance: Operand, /) -> Float[Array, "*batch"]:
-    """The log of `det(Σ)^(−k/2)·det(XᵀΣ⁻¹X)^(−n/2)`, the density of `angular_gaussian`.
+    """Compute the log density of `angular_gaussian` at the tall frame `x`.
 
-    It is against the uniform probability measure, and depends only on the span of the tall frame
-    `x`. Factoring Σ takes O(n³) time, once for each covariance.
+    The density is `det(Σ)^(−k/2)·det(XᵀΣ⁻¹X)^(−n/2)`, with respect to the uniform probability
+    measure. It depends only on the span of `x`. Each covariance is factored once, which takes O(n³)
+    time.
 
     Shapes: `x` (..., n, k), `covariance` (..., n, n) → (...).
 

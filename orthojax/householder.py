@@ -25,9 +25,10 @@ __all__ = ["apply", "decompose", "product", "vector"]
 
 
 def vector(x: Operand, /) -> Inexact[Array, "*batch n"]:
-    """The unit vector whose reflection takes `x` to `−sign(x₀)·‖x‖` times the first axis.
+    """Find the unit vector whose reflection maps `x` to `−sign(x₀)·‖x‖` times the first axis.
 
-    The sign of zero is 1, and that of a complex number its phase. A zero `x` gives zero.
+    Here the sign of zero is 1, and the sign of a complex number z is `z/|z|`. A zero `x` gives
+    zero.
 
     Shapes: `x` (..., n) → (..., n).
 
@@ -40,9 +41,9 @@ def vector(x: Operand, /) -> Inexact[Array, "*batch n"]:
 
 
 def product(v: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The orthogonal matrix `H(v₀)H(v₁)…` for the rows of `v`, of shape `(..., r, n)`.
+    """Build the orthogonal matrix `H(v₀)H(v₁)…` from the rows of `v`.
 
-    The rows may have any length and number.
+    There may be any number of rows, and they need not be unit vectors.
 
     Shapes: `v` (..., r, n) → (..., n, n).
 
@@ -57,7 +58,7 @@ def product(v: Operand, /) -> Inexact[Array, "*batch n n"]:
 def apply(
     v: Operand, x: Operand, /, *, adjoint: bool = False, axis: int | None = None
 ) -> Inexact[Array, "*batch n m"]:
-    """`product(v) @ x` in O(n(r + m)) memory, for `v` of shape `(..., r, n)` and `x` `(..., n, m)`.
+    """Compute `product(v) @ x` without forming the n×n matrix, in O(n(r + m)) memory.
 
     Shapes: `v` (..., r, n), `x` (..., n, m) → (..., n, m).
 
@@ -65,9 +66,9 @@ def apply(
         v: The vectors of the reflections, as rows.
         x: Matrices, or one vector.
         adjoint: Multiply by the inverse of the product instead.
-        axis: Act on the vectors that lie along this axis of `x`, as `structured` does. A layer's
-            activations need −1. Any batch axes of `v` stand for the first other axes of `x`, all
-            but the last.
+        axis: Act on the vectors along this axis of `x`, as the functions of `structured` do. For a
+            layer's activations, pass −1. If `v` has batch axes, they broadcast with all but the
+            last of the other axes of `x`.
 
     Examples:
         >>> print(oj.householder.apply([[1, -2]], [[5], [0]]).T.round(3))
@@ -82,7 +83,8 @@ def apply(
     at = max(x.ndim - 2, 0) if axis is None else checked_vectors(name, x, axis)[1]
     by_matrices = at == x.ndim - 2
     if v.shape[-1] != x.shape[at] or not (by_matrices or v.ndim <= max(x.ndim, 2)):
-        wanted = "(..., n, m)" if axis is None else f"one with n at axis {axis} and no fewer axes"
+        along = f"an `x` with length n along axis {axis} and at least as many axes as `v`"
+        wanted = "(..., n, m)" if axis is None else along
         raise ValueError(
             f"{name} needs shapes (..., r, n) and {wanted}, "
             f"but `v` has shape {v.shape} and `x` has {x.shape}."
@@ -100,10 +102,11 @@ def _on_last_axis(x: Array, v: Array, *, adjoint: bool) -> Array:
 
 
 def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
-    """n rows whose `product` is the real orthogonal `q`. Row j starts with j zeros.
+    """Factor a real orthogonal `q` into n reflections, and return their vectors as rows.
 
-    Each row is a unit vector, or zero where no reflection is needed. It jumps there, as at the
-    identity, so the derivative has no meaning at such a `q`.
+    `product` of the result is `q`. Row j starts with j zeros. Each row is a unit vector, or zero if
+    that reflection is not needed. Where a row is zero, as at the identity, the result is
+    discontinuous and its derivative has no meaning.
 
     Shapes: `q` (..., n, n) → (..., n, n).
 

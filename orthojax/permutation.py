@@ -1,7 +1,7 @@
-"""Permutations as index lists: `p` stands for the map from `x` to `x[p]`.
+"""Permutations as lists of indices: `p` stands for the map from `x` to `x[p]`.
 
-Leading axes are batch. A list that is no permutation of 0 … n−1 spoils its own result alone:
-floating results are NaN, index lists are all −1, and the sign is 0.
+Leading axes are batch axes. If a list is not a permutation of 0 … n−1, its floating-point results
+are NaN, its index results are −1, and its sign is 0. The rest of the batch is not affected.
 """
 
 from __future__ import annotations
@@ -27,7 +27,9 @@ __all__ = ["apply", "compose", "from_matrix", "inverse", "sign", "to_matrix", "t
 
 
 def to_matrix(p: Operand, /, *, dtype: DTypeLike | None = None) -> Inexact[Array, "*batch n n"]:
-    """The matrix with `to_matrix(p) @ x == x[p]`, of JAX's default float unless `dtype` is given.
+    """Build the permutation matrix, for which `to_matrix(p) @ x == x[p]`.
+
+    Its dtype is JAX's default float unless `dtype` is given.
 
     Shapes: `p` (..., n) → (..., n, n).
 
@@ -40,7 +42,7 @@ def to_matrix(p: Operand, /, *, dtype: DTypeLike | None = None) -> Inexact[Array
 
 
 def from_matrix(m: Operand, /) -> Int[Array, "*batch n"]:
-    """The index list of a permutation matrix. Entries may be off by less than 1/2.
+    """Return the indices of a permutation matrix. Each entry may be off by less than 1/2.
 
     Shapes: `m` (..., n, n) → (..., n).
 
@@ -54,8 +56,8 @@ def from_matrix(m: Operand, /) -> Int[Array, "*batch n"]:
 def apply(p: Operand, x: Operand, /, *, axis: int = -1) -> Shaped[Array, "..."]:
     """Reorder `x` along `axis`, keeping its dtype. For a vector this is `x[p]`.
 
-    The batch axes of `p` broadcast with the axes of `x` before `axis`. If `p` is no permutation,
-    an integer `x` gives −1, wrapped into its dtype.
+    The batch axes of `p` broadcast with the axes of `x` that come before `axis`. If `p` is not a
+    permutation and `x` has integers, the result is −1, or the largest value of an unsigned dtype.
 
     Shapes: `p` (..., n), `x` (..., n) → (..., n), with n along `axis`.
 
@@ -75,7 +77,9 @@ def apply(p: Operand, x: Operand, /, *, axis: int = -1) -> Shaped[Array, "..."]:
 
 
 def compose(p: Operand, q: Operand, /) -> Int[Array, "*batch n"]:
-    """The permutation with the matrix `to_matrix(p) @ to_matrix(q)`: first `q`, then `p`.
+    """Return the permutation that applies `q` and then `p`.
+
+    Its matrix is `to_matrix(p) @ to_matrix(q)`.
 
     Shapes: `p` (..., n), `q` (..., n) → (..., n).
 
@@ -90,7 +94,7 @@ def compose(p: Operand, q: Operand, /) -> Int[Array, "*batch n"]:
 
 
 def inverse(p: Operand, /) -> Int[Array, "*batch n"]:
-    """The permutation that undoes `p`.
+    """Return the permutation that undoes `p`.
 
     Shapes: `p` (..., n) → (..., n).
 
@@ -102,7 +106,7 @@ def inverse(p: Operand, /) -> Int[Array, "*batch n"]:
 
 
 def sign(p: Operand, /) -> Int[Array, "*batch"]:
-    """The determinant of `to_matrix(p)`: 1 for an even permutation and −1 for an odd one.
+    """Return the determinant of `to_matrix(p)`: 1 for an even permutation and −1 for an odd one.
 
     Shapes: `p` (..., n) → (...).
 
@@ -114,9 +118,10 @@ def sign(p: Operand, /) -> Int[Array, "*batch"]:
 
 
 def transpositions(p: Operand, /) -> Int[Array, "*batch swaps 2"]:
-    """n−1 pairs `(i, j)`, such that swapping those entries of `x` in turn gives `x[p]`.
+    """Write `p` as n−1 swaps `(i, j)`. Swapping those entries of `x` in turn gives `x[p]`.
 
-    Pair i has j ≥ i, and j = i where no swap is needed. The others are as few as possible.
+    Swap number i exchanges entry i with an entry j ≥ i. It has j = i if nothing needs to move. The
+    number of swaps with j > i is as small as possible.
 
     Shapes: `p` (..., n) → (..., swaps, 2).
 

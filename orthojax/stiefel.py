@@ -1,4 +1,7 @@
-"""The geometry of frames: matrices with orthonormal columns (tall) or rows (wide)."""
+"""The geometry of frames, which form the Stiefel manifold.
+
+A frame is a matrix with orthonormal columns (if tall) or rows (if wide).
+"""
 
 from __future__ import annotations
 
@@ -35,9 +38,10 @@ __all__ = [
 
 
 def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The part of `v` that is tangent at the frame `x`: `v − x·(xᴴv + vᴴx)/2` if `x` is tall.
+    """Project `v` onto the tangent space at the frame `x`.
 
-    Applied to a gradient, it gives the Riemannian gradient in the Euclidean metric.
+    For a tall `x` the result is `v − x·(xᴴv + vᴴx)/2`. Applied to a gradient, it gives the
+    Riemannian gradient in the Euclidean metric.
 
     Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
@@ -51,19 +55,21 @@ def project_tangent(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 def retract(
     x: Operand, v: Operand, /, *, method: Literal["polar", "cayley", "exp", "qr"] = "polar"
 ) -> Inexact[Array, "*batch n k"]:
-    """The frame reached from the frame `x` along the tangent part T of `v`.
+    """Move the frame `x` along T, the tangent part of `v`, and return the new frame.
 
-    Every method leaves `x` with velocity T, is differentiable at a zero step, and takes O(nk²)
-    time and O(nk) memory. The result is orthonormal even if `x` has drifted.
+    Every method agrees with `x + T` to first order, is differentiable at a zero step, and takes
+    O(nk²) time and O(nk) memory. The result is orthonormal even if rounding errors have built up in
+    `x`.
 
     Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
     Args:
         x: Frames of shape `(..., n, k)`: square, tall or wide.
-        v: Steps of the same n×k.
-        method: `"polar"` and `"qr"` take that factor of `x + T`. `"exp"` follows the geodesic of
-            the canonical metric, and `"cayley"` is its rational approximation; for square `x`
-            and skew `a`, `v = x @ a` gives `x @ expm(a)` and `x @ cayley(a)`.
+        v: Steps of shape `(..., n, k)`.
+        method: `"polar"` and `"qr"` return the orthogonal factor of that decomposition of `x + T`.
+            `"exp"` follows the geodesic of the canonical metric, and `"cayley"` is a rational
+            approximation of it. For a square `x` and `v = x @ a` with a skew `a`, these two give
+            `x @ expm(a)` and `x @ cayley(a)`.
 
     Examples:
         >>> print(oj.stiefel.retract([[1], [0]], [[0], [0.75]]).T.round(3))
@@ -74,10 +80,11 @@ def retract(
 
 
 def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The end of the geodesic from `x` with the velocity `project_tangent(x, v)`.
+    """Follow the geodesic from the frame `x` with velocity `project_tangent(x, v)` to time 1.
 
-    This is `retract(x, v, method="exp")`. The metric here is the canonical one, in which the step
-    X·A + N, with A skew and N normal to X, has the squared length ‖A‖²/2 + ‖N‖².
+    This is `retract(x, v, method="exp")`. The geodesic is that of the canonical metric. In that
+    metric a tangent vector X·A + N, with A skew and N orthogonal to X, has the squared length
+    ‖A‖²/2 + ‖N‖².
 
     Shapes: `x` (..., n, k), `v` (..., n, k) → (..., n, k).
 
@@ -89,12 +96,14 @@ def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 
 def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The tangent `v` at the frame `x` with `exp(x, v) == y`.
+    """Find a tangent vector `v` at the frame `x` with `exp(x, v) == y`.
 
-    For square frames, and for real ones with k = 1 or k = n − 1, it is always the shortest.
-    Other shapes need an iteration. That finds every step up to a Frobenius length of 1.5, and gives
-    NaN where it finds none. Real square frames of opposite determinants give NaN too. A frame that
-    has drifted counts as its `nearest_orthogonal` matrix.
+    For square frames, and for real ones with k = 1 or k = n − 1, the result is always the shortest
+    such vector. Other shapes need an iteration, which finds every `v` with a Frobenius norm of up
+    to 1.5. If it finds none, the result is NaN. Real square frames with opposite determinants also
+    give NaN.
+
+    Each operand is first replaced by its nearest orthogonal matrix.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
 
@@ -106,9 +115,9 @@ def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
 
 
 def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n k"]:
-    """The frame `exp(x, t·log(x, y))`: `x` at t=0 and `y` at t=1. It is NaN where `log` is.
+    """Interpolate between the frames `x` (t=0) and `y` (t=1): compute `exp(x, t·log(x, y))`.
 
-    `t` is real and broadcasts with the batch axes.
+    `t` is real and broadcasts with the batch axes. The result is NaN where `log` is NaN.
 
     Shapes: `x` (..., n, k), `y` (..., n, k), `t` (...) → (..., n, k).
 
@@ -120,9 +129,10 @@ def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n 
 
 
 def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
-    """The length of `log(x, y)` in the metric of `exp`. It is NaN where `log` is.
+    """Compute the length of `log(x, y)` in the canonical metric, which `exp` defines.
 
-    At distance zero there is no derivative, and the gradient is returned as a finite number.
+    It is NaN where `log` is NaN. At distance zero there is no derivative, and the gradient is an
+    arbitrary finite value.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -136,7 +146,7 @@ def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 def mean(
     x: Operand, /, *, weights: Operand | None = None, axis: int = 0
 ) -> Inexact[Array, "... n k"]:
-    """The chordal mean: the frame nearest to the weighted sum of the frames.
+    """Compute the chordal mean, which is the frame nearest to the weighted sum of the frames.
 
     Shapes: `x` (..., m, n, k), `weights` (..., m) → (..., n, k), with m along `axis`.
 
@@ -156,18 +166,20 @@ def mean(
 def von_mises_fisher(
     key: ArrayLike, f: Operand, shape: Sequence[int] | None = None
 ) -> Float[Array, "*shape n k"]:
-    """Draw real frames with density proportional to `exp(tr(FᵀX))`.
+    """Draw real frames from the von Mises-Fisher distribution, with density ∝ `exp(tr(FᵀX))`.
 
-    The mode is `nearest_orthogonal(f)`, and the singular values of `f` are the concentrations. With
-    k = 1 this is the distribution on the sphere. The draws are exact, by rejection, and raise if
-    they are differentiated in `f`. The bits drawn for a key may change between releases.
+    The mode is `nearest_orthogonal(f)`, and the singular values of `f` are the concentrations. For
+    k = 1 this is the usual distribution on the sphere.
+
+    The samples are exact. They come from rejection sampling, so differentiating them with respect
+    to `f` raises `TypeError`. The values drawn for a given key may change between releases.
 
     Shapes: `key` (), `f` (..., n, k) → (..., n, k).
 
     Args:
         key: One JAX random key.
-        f: Real matrices, whose batch broadcasts to `shape`. The shorter side may be at most 5.
-        shape: The batch's shape; that of `f` if `None`.
+        f: Real matrices, whose batch axes broadcast to `shape`. The shorter side may be at most 5.
+        shape: The batch shape of the result. The default is that of `f`.
 
     Examples:
         >>> x = oj.stiefel.von_mises_fisher(jax.random.key(0), [[0], [0], [20]], (10_000,))
@@ -179,8 +191,9 @@ def von_mises_fisher(
     arguments.known_sizes(name, "f", f.shape, f.shape[-2:])
     if min(f.shape[-2:]) > sampler.MOST_COLUMNS:
         raise ValueError(
-            f"{name} needs `f` to have a side of at most {sampler.MOST_COLUMNS}, since rejection "
-            f"would else stall, but it has shape {f.shape}."
+            f"{name} needs `f` to have a side of at most {sampler.MOST_COLUMNS}, but it has shape "
+            f"{f.shape}. Rejection sampling is too slow beyond that. For more columns, use "
+            "grassmann.angular_gaussian."
         )
     shape, key = arguments.sample_shape(name, shape, "f", f.shape[:-2]), arguments.key(name, key)
     return as_tall(lambda f: sampler.draw(key, f, shape), without_derivative(name, "f", f))

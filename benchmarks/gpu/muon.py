@@ -92,7 +92,7 @@ def main() -> None:
         rows.append([name, f"{shares[-1]:.2f}", *(f"{size / 2**20:.0f}" for size in sizes)])
     header = [
         "Model",
-        "Arithmetic, eighths",
+        "Arithmetic",
         "All weights, MiB",
         "Received, MiB",
         "Temporaries, MiB",

@@ -237,7 +237,7 @@ def sample_shape(function: str, shape: Any, name: str, batch: tuple[int, ...]) -
             f"but got {shape!r}, and the batch of `{name}` has shape {batch}."
         )
     if math.prod(n for n in found if isinstance(n, int)) >= 2**32:
-        raise ValueError(f"{function} draws fewer than 2³² samples, but `shape` is {found}.")
+        raise ValueError(f"{function} needs fewer than 2³² samples, but `shape` is {found}.")
     return found
 
 

@@ -20,18 +20,20 @@ from orthojax._dense.rounding import rounding_level, value_error
 
 
 class Eigh(NamedTuple):
-    """Ascending eigenvalues, and eigenvectors as columns."""
+    """The result of `eigh`: ascending `values`, and the eigenvectors as columns of `vectors`."""
 
     values: Float[Array, "*batch n"]
     vectors: Inexact[Array, "*batch n n"]
 
 
 def eigh(s: Operand, /) -> Eigh:
-    """Factor the Hermitian part of `s` as `vectors @ diag(values) @ vectorsᴴ`, values ascending.
+    """Factor the Hermitian part of `s` as `vectors @ diag(values) @ vectorsᴴ`.
 
-    The largest entry of each eigenvector is real and positive. Where eigenvalues tie, first
-    derivatives are finite, and those of the vectors leave out the rotation within the eigenspace.
-    Second derivatives need distinct eigenvalues.
+    The eigenvalues are in ascending order. The largest entry of each eigenvector is real and
+    positive.
+
+    At repeated eigenvalues the first derivatives are finite, and those of the eigenvectors omit the
+    rotation within the eigenspace. Second derivatives need distinct eigenvalues.
 
     Shapes: `s` (..., n, n) → `values` (..., n), `vectors` (..., n, n).
 

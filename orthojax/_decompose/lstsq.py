@@ -17,14 +17,16 @@ from orthojax._decompose.pseudoinverse import minimum_norm_solution, pseudoinver
 def lstsq(
     a: Operand, b: Operand, /, *, rtol: Operand | None = None
 ) -> Inexact[Array, "*batch k m"]:
-    """The `x` that minimizes `‖a @ x − b‖`, or the shortest such if `a` is rank deficient.
+    """Find the `x` that minimizes `‖a @ x − b‖`.
+
+    If `a` is rank deficient, the solution of smallest norm is returned.
 
     Shapes: `a` (..., n, k), `b` (..., n, m) → (..., k, m).
 
     Args:
         a: Matrices of shape `(..., n, k)`.
         b: Matrices of shape `(..., n, m)`.
-        rtol: As in `pinv`.
+        rtol: The cutoff for small singular values, as in `pinv`.
 
     Examples:
         >>> print(oj.lstsq([[1, 0], [1, 1], [1, 2]], [[1], [2], [4]]).T.round(3))
@@ -39,15 +41,16 @@ def lstsq(
 
 
 def pinv(a: Operand, /, *, rtol: Operand | None = None) -> Inexact[Array, "*batch k n"]:
-    """The Moore-Penrose pseudoinverse. Its derivative is that at constant rank.
+    """Compute the Moore-Penrose pseudoinverse.
 
-    If `rtol` drops a singular value that is not zero, second derivatives need distinct ones.
+    The derivative assumes that the rank stays constant. If `rtol` drops a singular value that is
+    not zero, second derivatives also need distinct singular values.
 
     Shapes: `a` (..., n, k), `rtol` (...) → (..., k, n).
 
     Args:
         a: Matrices of shape `(..., n, k)`.
-        rtol: Singular values under `rtol` times the largest count as zero. The default is the
+        rtol: Singular values below `rtol` times the largest are treated as zero. The default is the
             tolerance of `is_orthogonal`.
 
     Examples:

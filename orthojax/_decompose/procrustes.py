@@ -35,19 +35,21 @@ _THIN = 2.0**-7
 def procrustes(
     a: Operand, b: Operand, /, *, weights: Operand | None = None, special: bool = False
 ) -> Inexact[Array, "*batch d d"]:
-    """The orthogonal `q` that minimizes `Σ wᵢ‖aᵢ @ q − bᵢ‖²` over the rows, without centring.
+    """Find the orthogonal `q` that minimizes `Σ wᵢ‖aᵢ @ q − bᵢ‖²`, summed over the rows.
 
-    Where the minimizer is not unique, as for collinear points, it is one of them, and the
-    derivative leaves out the rotation that is not determined.
+    The points are not centred. To fit a translation too, use `superpose`.
+
+    If there are several minimizers, as for collinear points, one of them is returned. The
+    derivative then omits the undetermined rotation.
 
     Shapes: `a` (..., m, d), `b` (..., m, d), `weights` (..., m) → (..., d, d).
 
     Args:
         a: Points as rows, of shape `(..., m, d)`.
-        b: Their targets, of the same m×d.
-        weights: Real numbers of shape `(..., m)`; equal if `None`. A row of weight zero
-            is ignored, even if it holds NaN.
-        special: Allow only rotations. Real points only.
+        b: The target of each point, of shape `(..., m, d)`.
+        weights: Real numbers of shape `(..., m)`. By default they are equal. A row of weight zero
+            is ignored, even if it contains NaN.
+        special: Allow only rotations. The points must be real.
 
     Examples:
         >>> print(oj.procrustes([[1, 0], [0, 2]], [[3, 4], [-8, 6]]).round(3))
@@ -74,7 +76,7 @@ def best_turn(a: Array, b: Array, weights: Array | None, special: bool) -> Array
     """The polar factor of Σ wᵢ·aᵢᴴbᵢ, for entries of order 1.
 
     That sum squares the aspect ratio of a thin set, and its rounding would swamp the thin
-    directions. So such sets are first turned onto their principal axes, where each entry of the
+    directions. So such sets are first rotated onto their principal axes, where each entry of the
     sum is rounded on its own scale.
     """
     roots = 1 if weights is None else jnp.sqrt(jnp.abs(lax.stop_gradient(weights))).astype(a.dtype)
@@ -106,7 +108,7 @@ def _is_thin(m: Array, special: bool) -> Array:
             gram + scale(eye_like(gram), floor / 2 + is_zero(size).astype(size.dtype))
         )
         return largest(total(abs2(factor), (-1,))) * floor > 1 / m.shape[-1]
-    # A rotation depends on sums of two singular values, so the least only decides on a mirror.
+    # A rotation depends on sums of two singular values, so the least only decides the sign.
     entries = split(m)
     flat = determinant(entries)[..., None, None] ** 2 < (16 * epsilon(m)) ** 2 * size ** len(
         entries

@@ -23,24 +23,26 @@ from orthojax._dense.products import inner
 
 
 class QR(NamedTuple):
-    """An orthogonal factor `q` and an upper triangular factor `r`."""
+    """The result of `qr`: an orthogonal factor `q` and an upper triangular factor `r`."""
 
     q: Inexact[Array, "*batch n r"]
     r: Inexact[Array, "*batch r k"]
 
 
 def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR:
-    """Factor `m = q @ r`, with `r` upper triangular and its diagonal real and non-negative.
+    """Factor `m = q @ r`, where `r` is upper triangular with a real, non-negative diagonal.
 
-    `q` is orthogonal at any rank. It has a derivative where the first min(n, k) columns of `m`
-    are independent. The extra columns of a complete `q` are one choice among many, and jump
-    where a reflection changes sides, as for `[[t], [1]]` at t = 0.
+    `q` is orthogonal whatever the rank of `m`. It is differentiable where the first min(n, k)
+    columns of `m` are linearly independent.
+
+    With `mode="complete"`, the extra columns of `q` are one choice among many. They are
+    discontinuous where a pivot changes sign, as for `[[t], [1]]` at t = 0.
 
     Shapes: `m` (..., n, k) → `q` (..., n, r), `r` (..., r, k), with r = min(n, k) or n.
 
     Args:
         m: Matrices of shape `(..., n, k)`.
-        mode: `"reduced"` gives `q` min(n, k) columns, and `"complete"` all n.
+        mode: With `"reduced"`, `q` has min(n, k) columns. With `"complete"`, it has n.
 
     Examples:
         >>> print(oj.qr([[3, 0], [4, 5]]).r.round(3))

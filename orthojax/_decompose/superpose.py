@@ -22,7 +22,11 @@ from orthojax._dense.products import matmul
 
 
 class Superposition(NamedTuple):
-    """The map `scale * a @ rotation + translation` of the rows, and the error that it leaves."""
+    """The result of `superpose`.
+
+    The fitted points are `scale * a @ rotation + translation`, and `rmsd` is their root mean square
+    distance from the targets.
+    """
 
     rotation: Float[Array, "*batch d d"]
     translation: Float[Array, "*batch d"]
@@ -39,22 +43,25 @@ def superpose(
     scale: bool = False,
     special: bool = True,
 ) -> Superposition:
-    """The `scale * a @ rotation + translation` that is nearest to `b`, in any dimension.
+    """Align two point sets: bring `scale * a @ rotation + translation` as near to `b` as possible.
 
-    `rmsd` is the root of the weighted mean of the squared distances that remain. It comes from
-    those distances, so it is at rounding level for identical sets, and its gradient is finite
-    there. Where the best rotation is not unique, as for collinear points, it is one of them.
+    The points may have any dimension. If several rotations are equally good, as for collinear
+    points, one of them is returned.
+
+    `rmsd` is the weighted root mean square of the remaining distances. It is computed from those
+    distances directly, so for identical sets it is at rounding level and has a finite gradient.
 
     Shapes: `a` (..., m, d), `b` (..., m, d), `weights` (..., m) → `rotation` (..., d, d),
     `translation` (..., d), `scale` (...), `rmsd` (...).
 
     Args:
         a: Real points as rows, of shape `(..., m, d)`.
-        b: Their targets, of the same m×d.
-        weights: Numbers of shape `(..., m)`; equal if `None`. A row of weight zero is ignored, even
-            if it holds NaN, so sets may be padded. Negative weights, or only zeros, give NaN.
-        scale: Also fit a factor, which is never negative. Otherwise, and if the points of `a`
-            coincide, it is 1.
+        b: The target of each point, of shape `(..., m, d)`.
+        weights: Numbers of shape `(..., m)`. By default they are equal. A row of weight zero is
+            ignored, even if it contains NaN, so sets of different sizes can be padded. The result
+            is NaN if a weight is negative or if all are zero.
+        scale: Also fit a scale factor, which is never negative. The factor is 1 without this
+            option, and also if all points of `a` coincide.
         special: Allow only rotations, and no reflections.
 
     Examples:

@@ -24,7 +24,11 @@ Factors = tuple[Array, Array, Array]
 
 
 class SVD(NamedTuple):
-    """Left singular vectors as columns, descending singular values, and right vectors as rows."""
+    """The result of `svd`.
+
+    The columns of `u` are the left singular vectors, `s` holds the singular values in descending
+    order, and `vh` is the conjugate transpose of the matrix of right singular vectors.
+    """
 
     u: Inexact[Array, "*batch n r"]
     s: Float[Array, "*batch r"]
@@ -32,12 +36,15 @@ class SVD(NamedTuple):
 
 
 def svd(m: Operand, /) -> SVD:
-    """The thin factorization `m = u @ diag(s) @ vh`, with `s` descending.
+    """Compute the thin singular value decomposition `m = u @ diag(s) @ vh`, with `s` descending.
 
-    `u` and `vh` are orthogonal at any rank. The largest entry of each singular vector on the
-    shorter side (the right, if square) is real and positive. Where singular values tie or vanish,
-    first derivatives are finite. At ties they are right for `s.sum()` and `u @ vh`, but second
-    derivatives are not; `polar` has those.
+    `u` and `vh` are orthogonal whatever the rank of `m`. The signs are fixed by the shorter
+    singular vectors, or the right ones if `m` is square: the largest entry of each is real and
+    positive.
+
+    First derivatives are finite at repeated and at zero singular values. At repeated ones they are
+    right for `s.sum()` and for `u @ vh`, but second derivatives are wrong. If you need those, use
+    `polar`.
 
     Shapes: `m` (..., n, k) → `u` (..., n, r), `s` (..., r), `vh` (..., r, k); r = min(n, k).
 

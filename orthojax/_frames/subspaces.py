@@ -32,7 +32,7 @@ def normal_part(x: Array, v: Array) -> Array:
 
 
 def exponential(x: Array, v: Array) -> Array:
-    """A step without a turn inside the frame has one geodesic for frames and for subspaces."""
+    """A step with no rotation within the frame has the same geodesic in both geometries."""
     # A second projection removes what rounding leaves of a long part along x.
     normal = normal_part(x, normal_part(x, v))
     return move(x, to_coordinates(x, normal), "exp") if x.size else x
@@ -53,7 +53,7 @@ def transported(x: Array, v: Array, w: Array) -> Array:
 
 
 def logarithm(x: Array, y: Array) -> Array:
-    """N·Θ/sin Θ, where y turned towards x is x·cos Θ + N, for a Hermitian Θ.
+    """N·Θ/sin Θ, where y rotated towards x is x·cos Θ + N, for a Hermitian Θ.
 
     As a polynomial in cos Θ this needs no singular vectors, and so is smooth at tied angles.
     """

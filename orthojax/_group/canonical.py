@@ -29,24 +29,27 @@ from orthojax._polar.newton_schulz import polish
 
 
 class CanonicalForm(NamedTuple):
-    """An orthogonal `basis`, and the block diagonal matrix `blocks` that `q` is in it."""
+    """The result of `canonical_form`: an orthogonal `basis` and block diagonal `blocks`."""
 
     basis: Float[Array, "*batch n n"]
     blocks: Float[Array, "*batch n n"]
 
 
 def canonical_form(q: Operand, /) -> CanonicalForm:
-    """Factor a real orthogonal `q = basis @ blocks @ basisᵀ` into plane rotations.
+    """Factor a real orthogonal matrix into plane rotations: `q = basis @ blocks @ basisᵀ`.
 
-    `blocks` holds 2×2 rotations by descending angle in [0, π]. For odd n it ends with `det q`, and
-    for even n with determinant −1 it ends with `diag(1, −1)`. Derivatives exist where the
-    eigenvalues of `q` are distinct, and are finite elsewhere.
+    `blocks` is block diagonal. Its 2×2 blocks are rotations by angles in [0, π], in descending
+    order. For odd n, the last entry is `det(q)`. For even n and determinant −1, the last block is
+    `diag(1, −1)`.
+
+    The derivative exists where the eigenvalues of `q` are distinct. Elsewhere a finite value is
+    returned in its place.
 
     Shapes: `q` (..., n, n) → `basis` (..., n, n), `blocks` (..., n, n).
 
     Examples:
         >>> blocks = oj.canonical_form([[0, 0, 1], [1, 0, 0], [0, 1, 0]]).blocks
-        >>> print(blocks.round(3) + 0)  # a third of a turn
+        >>> print(blocks.round(3) + 0)  # a rotation by 120°
         [[-0.5   -0.866  0.   ]
          [ 0.866 -0.5    0.   ]
          [ 0.     0.     1.   ]]

@@ -35,10 +35,10 @@ _GROWTH = 2.0
 
 
 def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """Map the skew part A of `a` to the rotation `(I − A/2)⁻¹(I + A/2)`.
+    """Compute the Cayley transform `(I − A/2)⁻¹(I + A/2)` of A, the skew part of `a`.
 
-    It agrees with `expm` to second order, but never reaches a half turn. The result is orthogonal
-    at every norm up to 1/eps; past that it may be NaN.
+    It agrees with `expm` to second order, but never gives a rotation by π. The result is orthogonal
+    as long as the norm of A is at most 1/eps. For larger norms it may be NaN.
 
     Shapes: `a` (..., n, n) → (..., n, n).
 
@@ -51,14 +51,15 @@ def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
 
 
 def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The skew matrix `2(Q − I)(Q + I)⁻¹`, which `cayley` maps to the orthogonal `q`.
+    """Compute the skew matrix `2(Q − I)(Q + I)⁻¹`, which `cayley` maps to the orthogonal `q`.
 
-    It is NaN where `q` has the eigenvalue −1 up to rounding: at half turns and real reflections.
+    The result is NaN if `q` has an eigenvalue of −1, up to rounding. That is the case for rotations
+    by π and for real matrices of determinant −1.
 
     Shapes: `q` (..., n, n) → (..., n, n).
 
     Examples:
-        >>> print(oj.vee(oj.inverse_cayley([[0, -1], [1, 0]])))  # a quarter turn
+        >>> print(oj.vee(oj.inverse_cayley([[0, -1], [1, 0]])))  # a rotation by 90°
         [2.]
     """
     return _inverse_cayley(arguments.square("inverse_cayley", "q", q))

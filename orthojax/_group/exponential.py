@@ -41,9 +41,11 @@ _LONG_COLUMN = 1.8**6
 
 
 def expm(a: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The rotation `exp(A)` for the skew part A of `a`, so any square array can be a parameter.
+    """Compute the matrix exponential of the skew part of `a`.
 
-    The result is orthogonal at every norm up to 1/eps; past that it may be NaN.
+    The symmetric part is ignored, so any square array can serve as a parameter. The result is
+    orthogonal as long as the norm of the skew part is at most 1/eps. For larger norms it may be
+    NaN.
 
     Shapes: `a` (..., n, n) → (..., n, n).
 

@@ -22,10 +22,11 @@ from orthojax._polar.newton_schulz import polish
 
 
 def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The point `q0 @ expm(t·logm(q0ᴴq1))` of the shortest path from `q0` (t=0) to `q1` (t=1).
+    """Interpolate along the shortest path from `q0` (t=0) to `q1` (t=1).
 
-    `t` is real and broadcasts with the batch axes. Each end counts as its `nearest_orthogonal`
-    matrix. Real ones of opposite determinants have no path, and give NaN.
+    The result is `q0 @ expm(t·logm(q0ᴴq1))`. `t` is real and broadcasts with the batch axes. Each
+    end is first replaced by its nearest orthogonal matrix. No path joins real matrices with
+    opposite determinants, so they give NaN.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n), `t` (...) → (..., n, n).
 
@@ -38,11 +39,13 @@ def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch 
 
 
 def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
-    """The length `‖logm(q0ᴴq1)‖_F/√2` of the shortest path. For n ≤ 3 it is the angle between them.
+    """Compute the geodesic distance `‖logm(q0ᴴq1)‖_F/√2` between orthogonal matrices.
 
-    Each operand counts as its `nearest_orthogonal` matrix. Real ones of opposite determinants give
-    NaN. At distance zero there is no derivative, and the gradient is only finite. See
-    `squared_distance`.
+    For n ≤ 3 this is the angle of the rotation from one to the other. Each operand is first
+    replaced by its nearest orthogonal matrix. Real matrices with opposite determinants give NaN.
+
+    At distance zero there is no derivative, and the gradient is an arbitrary finite value. In a
+    loss, use `squared_distance`.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
 
@@ -54,7 +57,7 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
 
 
 def squared_distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
-    """The square of `distance`. Use it in a loss: its derivatives are exact at zero too.
+    """Compute the square of `distance`. Use it in a loss: it is differentiable at zero too.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
 
@@ -69,17 +72,18 @@ def squared_distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
 def mean(
     q: Operand, /, *, weights: Operand | None = None, axis: int = 0
 ) -> Float[Array, "... n n"]:
-    """The chordal mean: the rotation R that minimizes `Σ wᵢ‖R − qᵢ‖²_F`.
+    """Compute the chordal mean, which is the rotation R that minimizes `Σ wᵢ‖R − qᵢ‖²_F`.
 
-    Where that is not unique, as for two rotations a half turn apart, it is one of the minimizers.
+    If there are several minimizers, as for two rotations that are an angle of π apart, one of them
+    is returned.
 
     Shapes: `q` (..., m, n, n), `weights` (..., m) → (..., n, n), with m along `axis`.
 
     Args:
         q: Real square matrices, with at least one batch axis.
-        weights: One number for each place along `axis`, or an array of the batch's rank that
-            broadcasts with it; equal if `None`. A matrix of weight zero is ignored, even if it
-            holds NaN.
+        weights: One number for each matrix along `axis`, or an array with as many axes as the batch
+            that broadcasts with it. By default the weights are equal. A matrix of weight zero is
+            ignored, even if it contains NaN.
         axis: The batch axis to average over; −1 is the last batch axis.
 
     Examples:
@@ -92,7 +96,7 @@ def mean(
 
 
 def _ends(q0: Array, q1: Array) -> tuple[Array, Array]:
-    """The nearest orthogonal matrix to q0, and the turn from it to the one nearest to q1."""
+    """The nearest orthogonal matrix to q0, and the rotation from it to the one nearest to q1."""
     q0, q1 = jnp.unstack(reorthogonalize(jnp.stack([q0, q1])))
     return q0, inner(q0, q1)
 
@@ -120,7 +124,7 @@ def _squared_angle(q: Array) -> Array:
 
 @_squared_angle.defjvp
 def _squared_angle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The logarithm is the gradient. Its own derivative, which is steep near half turns, cancels.
+    # The logarithm is the gradient. Its own derivative, which is steep near angles of π, cancels.
     a, turn = logarithm(*primals), inner(*primals, *tangents)
     return squared_norm(a)[..., 0, 0] / 2, total((a.conj() * turn).real)[..., 0, 0]
 

@@ -27,16 +27,18 @@ from orthojax._polar.factor import reorthogonalize
 
 
 def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The principal logarithm: the skew matrix with angles up to π that `expm` maps to `q`.
+    """Compute the principal logarithm of an orthogonal matrix.
 
-    It is real for real `q`. At a half turn it is one of the possible ones, and has no derivative.
-    A real `q` of determinant −1 gives NaN. A `q` that is not quite orthogonal counts as its nearest
-    orthogonal matrix.
+    The result is the skew matrix with rotation angles of at most π that `expm` maps to `q`. It is
+    real if `q` is real. If an angle is exactly π, the logarithm is not unique and has no
+    derivative, and one of the possible values is returned. A real `q` of determinant −1 gives NaN.
+
+    A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
     Shapes: `q` (..., n, n) → (..., n, n).
 
     Examples:
-        >>> print(oj.vee(oj.logm([[0, -1], [1, 0]])).round(3))  # a quarter turn
+        >>> print(oj.vee(oj.logm([[0, -1], [1, 0]])).round(3))  # a rotation by 90°
         [1.571]
     """
     return _logm(arguments.square("logm", "q", q))

@@ -17,7 +17,7 @@ from orthojax._dense.products import inner, with_accurate_diagonal
 
 
 def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:
-    """The largest entry of `abs(QᴴQ − I)` for each matrix; of `abs(QQᴴ − I)` if it is wide.
+    """Compute the largest entry of `abs(QᴴQ − I)` for each matrix, or of `abs(QQᴴ − I)` if wide.
 
     Shapes: `q` (..., n, k) → (...).
 
@@ -29,10 +29,10 @@ def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:
 
 
 def is_orthogonal(q: Operand, /, *, atol: Operand | None = None) -> Bool[Array, "*batch"]:
-    """Whether each matrix has `orthogonality_error(q) <= atol`. A NaN gives False.
+    """Test each matrix for `orthogonality_error(q) <= atol`. A matrix with a NaN gives False.
 
-    The default is the bound that this library's results meet: `(16 + 2√n)·eps` for the longer
-    side n, and `2·eps` in half precision.
+    The default `atol` is the bound that this library's results meet. It is `(16 + 2√n)·eps`, where
+    n is the longer side, or `2·eps` in half precision.
 
     Shapes: `q` (..., n, k) → (...).
 

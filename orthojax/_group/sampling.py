@@ -39,19 +39,19 @@ def haar(
     special: bool = False,
     out_sharding: NamedSharding | PartitionSpec | None = None,
 ) -> Inexact[Array, "*batch n k"]:
-    """Draw independent, uniformly distributed orthogonal matrices.
+    """Draw independent orthogonal matrices from the uniform (Haar) distribution.
 
-    The distribution is promised; the bits drawn for a key may change between releases.
+    The values drawn for a given key may change between releases. The distribution will not.
 
     Shapes: `key` () → (..., n, k).
 
     Args:
         key: One JAX random key.
-        shape: `(*batch, n, k)`. Square gives O(n), or U(n) for a complex dtype; otherwise the
-            columns (tall) or rows (wide) are a uniform frame.
-        dtype: A floating or complex dtype; JAX's default float if `None`.
-        special: Draw from SO(n) or SU(n), with determinant +1. Square only.
-        out_sharding: How to split the result. Each shard is computed where it lives.
+        shape: `(*batch, n, k)`. A square shape gives samples of O(n), or of U(n) for a complex
+            dtype. Otherwise the columns (if tall) or the rows (if wide) are orthonormal.
+        dtype: A floating or complex dtype. The default is JAX's default float.
+        special: Draw from SO(n) or SU(n), so that the determinant is +1. The shape must be square.
+        out_sharding: The sharding of the result. Each device draws its own shard.
 
     Examples:
         >>> q = oj.haar(jax.random.key(0), (1000, 5, 3))

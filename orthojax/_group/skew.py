@@ -16,7 +16,7 @@ from orthojax._dense.parts import entry_indices, skew_part
 
 
 def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
-    """The skew part `(a − aᴴ)/2` of square matrices.
+    """Return the skew part `(a − aᴴ)/2` of square matrices.
 
     Shapes: `a` (..., n, n) → (..., n, n).
 
@@ -29,11 +29,11 @@ def skew(a: Operand, /) -> Inexact[Array, "*batch n n"]:
 
 
 def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
-    """The real skew matrix with the n(n−1)/2 coordinates `v`.
+    """Build a real skew-symmetric matrix from its n(n−1)/2 coordinates `v`.
 
-    The coordinates run over the pairs i < j in reverse lexicographic order, with
-    `A[i, j] = (−1)^(i+j)·v`. At n=3 this is the cross product: `hat(v) @ x == cross(v, x)`.
-    An empty `v` gives the 1×1 zero.
+    The coordinates belong to the pairs i < j in reverse lexicographic order, and the one for a pair
+    gives `A[i, j] = (−1)^(i+j)·v`. For n=3 this is the matrix of the cross product:
+    `hat(v) @ x == cross(v, x)`. An empty `v` gives the 1×1 zero matrix.
 
     Shapes: `v` (..., n(n−1)/2) → (..., n, n).
 
@@ -48,7 +48,7 @@ def hat(v: Operand, /) -> Float[Array, "*batch n n"]:
 
 
 def vee(a: Operand, /) -> Float[Array, "*batch pairs"]:
-    """The `hat` coordinates of the skew part of real square matrices.
+    """Return the `hat` coordinates of the skew part of real square matrices.
 
     Shapes: `a` (..., n, n) → (..., n(n−1)/2).
 

@@ -29,13 +29,14 @@ _METHODS = {"lbfgs": lbfgs, "trust_region": trust_region}
 
 
 class Solution(NamedTuple):
-    """What `minimize` found.
+    """The result of `minimize`.
 
     Attributes:
-        x: The minimizer, shaped like `x0`. Without convergence it is the best finite point so far.
-        value: The cost there.
-        gradient_norm: The length of the tangent gradient there, over all leaves.
-        steps: The steps taken. The trust region counts rejected ones too.
+        x: The minimizer, with the structure of `x0`. If the solver did not converge, this is the
+            best finite point that it found.
+        value: The cost at `x`.
+        gradient_norm: The norm of the Riemannian gradient at `x`, taken over all leaves.
+        steps: The number of steps. The trust region method counts rejected steps too.
         converged: Whether `gradient_norm` reached `tol`.
     """
 
@@ -57,26 +58,30 @@ def minimize(
     tol: Operand | None = None,
     max_steps: int = 1000,
 ) -> Solution:
-    """Find a local minimum of `fun(x, *args)` over a pytree whose masked leaves are orthogonal.
+    """Find a local minimum of `fun(x, *args)`, keeping the selected leaves of `x` orthogonal.
 
-    The search starts from `optim.project(x0)`, and is one compiled loop. Under `vmap`, each start
-    reports its own steps. Running out of steps, a stalled search or a NaN gives `converged=False`.
+    The search starts from `optim.project(x0)` and runs as one compiled loop. Under `vmap`, each
+    start reports its own number of steps. If the solver runs out of steps, stops making progress or
+    cannot get past a NaN, the result has `converged=False`.
 
-    `x` and `value` are differentiable in `args` and in what `fun` closes over, by the implicit
-    function theorem, at the cost of one linear solve. If `fun` depends only on a frame's span, that
-    holds for whatever depends only on the solution's span. The derivative in `x0` is zero.
+    The result's `x` and `value` are differentiable with respect to `args` and to the arrays that
+    `fun` closes over. The derivative comes from the implicit function theorem, and costs one linear
+    solve. If `fun` depends only on the span of a matrix's columns, the derivative is right for any
+    quantity that also depends only on that span. The derivative with respect to `x0` is zero.
 
     Args:
-        fun: A function with a real scalar result, also for complex `x`. It is compiled once for
-            each function object, so define it outside a loop and pass the data in `args`.
-        x0: The start. Floating leaves that the mask leaves out are free, and all others stay fixed.
-        args: More arguments of `fun`.
-        mask: Which leaves are constrained, as in `optim`. `None` constrains all.
-        method: `"lbfgs"` needs only gradients. `"trust_region"` also uses products with the
-            Hessian, and takes far fewer steps.
-        tol: The length of the tangent gradient at which to stop. The default is √eps times the
-            length of the Euclidean gradient at the start, so the cost's scale does not matter.
-        max_steps: The most steps to take.
+        fun: The cost. It must return a real scalar, also for complex `x`. The solver compiles once
+            for each function object, so define `fun` outside any loop and pass the data in `args`.
+        x0: The starting point, as a pytree. Floating-point leaves that the mask does not select are
+            optimized without a constraint. Other leaves, such as integers, stay fixed.
+        args: Further arguments of `fun`.
+        mask: Which leaves are constrained; see `orthojax.optim`. `None` constrains all.
+        method: `"lbfgs"` needs only gradients. `"trust_region"` also uses Hessian-vector products,
+            and takes far fewer steps.
+        tol: The solver stops when the norm of the Riemannian gradient is at most this. The default
+            is √eps times the norm of the Euclidean gradient at the start, so the scale of the cost
+            does not matter.
+        max_steps: The largest number of steps.
 
     Examples:
         >>> a = jnp.array([3.0, 1.0, 2.0])

@@ -29,18 +29,18 @@ _INJECTED = (
 
 @dataclasses.dataclass(frozen=True)
 class Axes:
-    """A mask leaf that names the axes of a matrix's rows and columns. Other axes are batch.
+    """A mask leaf that says which axes of a weight are the rows and the columns of its matrix.
 
-    Rows are a layer's inputs and columns its outputs, as in Flax. A weight that is stored the other
-    way round, as in Equinox and PyTorch, is `Axes(1, 0)`.
+    All other axes are batch axes. The rows are a layer's inputs and the columns its outputs, as in
+    Flax. Equinox and PyTorch store weights the other way round, so theirs need `Axes(1, 0)`.
 
     Attributes:
         rows: The axis or axes that form the row index.
         columns: The axis or axes that form the column index.
         scale: The weight is kept at this multiple of an orthogonal matrix Q. The learning rate
             applies to the weight, not to Q.
-        split: Cuts the flattened column index into parts that are each a matrix of their own. It
-            is a count of equal parts, such as 3 for a fused QKV weight, or a tuple of widths.
+        split: Divides the flattened columns into parts, and treats each part as a separate matrix.
+            Give the number of equal parts, such as 3 for a fused QKV weight, or a tuple of widths.
 
     Examples:
         >>> kernel = oj.optim.project(jnp.ones((3, 3, 4, 8)), mask=oj.optim.Axes((0, 1, 2), (3,)))

@@ -52,15 +52,18 @@ def _may_match_below(name: str, glob: str) -> bool:
 
 
 def select(patterns: str | Sequence[str] | Mapping[str, Any], /) -> Selection:
-    """A `mask` that chooses leaves by name. Those that match no pattern are unconstrained.
+    """Make a `mask` that selects leaves by their paths.
 
-    A pattern is matched, as by `fnmatch.fnmatchcase`, against a leaf's whole path: its keys joined
-    by `/`, less the `value` of a Flax variable. `*` also crosses slashes. `describe` lists the
-    paths. A pattern that matches nothing raises when the mask is used.
+    A leaf's path is its keys joined by `/`, without the final `value` of a Flax variable.
+    `describe` lists the paths. A pattern must match the whole path, by the rules of
+    `fnmatch.fnmatchcase`, so `*` also matches slashes.
+
+    Leaves that match no pattern are not selected. A pattern that matches no leaf raises
+    `ValueError` when the mask is used.
 
     Args:
-        patterns: A glob, a list of globs, or a mapping from glob to `True`, `False` or `Axes`, in
-            which the first match wins.
+        patterns: A glob, a list of globs, or a mapping from glob to `True`, `False` or `Axes`. In a
+            mapping, the first glob that matches a leaf applies.
 
     Examples:
         >>> params = {"layer": {"kernel": jnp.array([[3.0], [4.0]]), "bias": jnp.ones(1)}}

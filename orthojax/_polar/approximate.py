@@ -1,4 +1,4 @@
-"""The polar factor at a fixed cost, by the quintics of Amsel, Persson, Musco and Gower."""
+"""The polar factor at a fixed cost, by the polynomials of Amsel and others (2026)."""
 
 from __future__ import annotations
 
@@ -23,23 +23,29 @@ DEFAULT_LOWER = 1e-3
 def approximate_polar(
     m: Operand, /, *, steps: int = 5, lower: float = DEFAULT_LOWER
 ) -> Inexact[Array, "*batch n k"]:
-    """A rough `nearest_orthogonal(m)` from `steps` odd quintics of `m/‖m‖_F`, as Muon wants it.
+    """Approximate `nearest_orthogonal(m)` with a fixed number of matrix products, as Muon does.
 
-    Singular values from `lower·‖m‖_F` up land within δ of 1, and smaller ones below 1 + δ. The
-    manual's page on GPUs tabulates δ; the defaults give about 0.14. There is no loop or branch.
-    Unlike all else here, it computes in `m`'s own dtype at JAX's default precision of products, so
-    that tensor cores serve it.
+    It divides `m` by its Frobenius norm, and applies `steps` odd polynomials of degree 5 to the
+    singular values. A singular value of at least `lower·‖m‖_F` ends within δ of 1, and a smaller
+    one ends below 1 + δ. With the defaults δ is about 0.14, and the manual's page on GPUs lists it
+    for other step counts. There are no loops or branches.
 
-    A zero matrix stays zero. But the steps lift rounding errors like any small singular value, a
-    thousandfold in five steps. So a zero singular value becomes up to 1e-3 in float32, and of order
-    1 in half precision or under the default products of a GPU or a TPU.
+    Unlike the library's other functions, this one computes in the dtype of `m` and at JAX's default
+    matmul precision, so that a GPU can use its tensor cores.
+
+    A zero matrix stays zero. However, five steps multiply every small singular value by about 1000,
+    including those that are only rounding errors. So a zero singular value can grow to 1e-3 in
+    float32. It can grow to about 1 in half precision, or at the default precision of a GPU or a
+    TPU.
 
     Shapes: `m` (..., n, k) → (..., n, k).
 
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
-        steps: How many quintics to apply. Each takes three products, or fewer for a thin `m`.
-        lower: The least singular value to aim at, as a fraction of the Frobenius norm, in (0, 1].
+        steps: The number of polynomials. Each takes three matrix products. For a tall or wide `m`,
+            some of them are small.
+        lower: The smallest singular value that should end near 1, as a fraction of the Frobenius
+            norm. It must be in (0, 1].
 
     Examples:
         >>> print(oj.approximate_polar([[3, 1], [7, 5]], steps=8).round(1))

@@ -31,7 +31,7 @@ Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
 
 class Polar(NamedTuple):
-    """An orthogonal factor `q` and a positive semidefinite factor `s`."""
+    """The result of `polar`: an orthogonal factor `q` and a positive semidefinite factor `s`."""
 
     q: Inexact[Array, "*batch n k"]
     s: Inexact[Array, "*batch m m"]
@@ -40,20 +40,21 @@ class Polar(NamedTuple):
 def nearest_orthogonal(
     m: Operand, /, *, special: bool = False, method: Method = "auto"
 ) -> Inexact[Array, "*batch n k"]:
-    """The orthogonal matrix nearest to `m` in the Frobenius norm: `u @ vh` of its thin SVD.
+    """Find the orthogonal matrix that is nearest to `m` in the Frobenius norm.
 
-    A singular `m` gets one of its nearest matrices, and zero gets `eye(n, k)`. The derivative is
-    finite at repeated singular values.
+    This is the polar factor of `m`, which equals `u @ vh` from its thin SVD. Unlike the SVD, it has
+    a finite derivative at repeated singular values. A singular `m` has several nearest matrices,
+    and one of them is returned. For a zero matrix that is `eye(n, k)`.
 
     Shapes: `m` (..., n, k) → (..., n, k).
 
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
-        special: Return the nearest rotation (determinant +1). Real square matrices only.
-        method: `"auto"` takes a closed form up to 3×3 and products above, or on a CPU LAPACK for
-            a large ill-conditioned square. The others are `"svd"`, `"newton"` (scaled),
-            `"newton_schulz"` (products only) and `"babylonian"`. All give the same result and
-            derivative up to rounding.
+        special: Return the nearest rotation, which has determinant +1. `m` must be real and square.
+        method: `"auto"` uses a closed formula up to 3×3, and an iteration of matrix products for
+            larger sizes. On a CPU it uses LAPACK for large, ill-conditioned square matrices. The
+            other choices are `"svd"`, `"newton"` (with scaling), `"newton_schulz"` (matrix products
+            only) and `"babylonian"`. All give the same result and derivative up to rounding.
 
     Examples:
         >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
@@ -70,7 +71,7 @@ def nearest_orthogonal(
 
 
 def polar(m: Operand, /, *, side: Literal["right", "left"] = "right") -> Polar:
-    """Factor `m = q @ s`, or `m = s @ q` for `side="left"`.
+    """Compute the polar decomposition `m = q @ s`, or `m = s @ q` for `side="left"`.
 
     `q` is `nearest_orthogonal(m)`, and `s` is Hermitian and positive semidefinite.
 

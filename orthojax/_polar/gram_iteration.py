@@ -1,7 +1,7 @@
 """Applying odd quintics to matrices, several at a time through the Gram matrix.
 
 A step is X ← X·F for a quadratic F in R = XᴴX. The next Gram matrix is F·R·F, so a run of steps
-needs only small products, and two with X (Zhang, Amsel, Chen and Dao, "Gram Newton-Schulz", 2026).
+needs only small products, and two with X (Zhang and others, 2026).
 A run magnifies the rounding errors of R and of the factors by about what it lifts small singular
 values. So the fewer bits the products keep, the shorter the runs are.
 """

@@ -6,7 +6,7 @@
 | real 3×3                             | a formula, or one step if near    | the formula       |
 | large, square and ill conditioned    | the Gram matrix's eigenvectors    | Newton-Schulz     |
 | the same, if those fail their check  | the SVD                           | Newton-Schulz     |
-| tall, from 4 to 1                    | Newton-Schulz on the Gram matrix  | the same          |
+| tall, with n ≥ 4k                    | Newton-Schulz on the Gram matrix  | the same          |
 | all others                           | Newton-Schulz, tuned at each step | from a table      |
 
 docs/internals.md gives what each gains. A method takes tall matrices of any scale, and has no

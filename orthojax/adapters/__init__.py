@@ -1,11 +1,12 @@
 """Orthogonal fine-tuning in any framework.
 
-An adapter rotates the inputs of a frozen weight: W becomes R·W, where rows are inputs. An
-`Adapters` pytree holds the trainable numbers, which are unconstrained. A loss calls the model on
-`merge(params, adapters)`, so the model's code stays as it is.
+An adapter replaces a frozen weight W by R·W, where R is orthogonal and the rows of W are the
+layer's inputs. An `Adapters` pytree holds the trainable parameters of each R, which are
+unconstrained. Your loss calls the model with `merge(params, adapters)`, so the model's code does
+not change.
 
-`mask` chooses the weights, as in `optim`. A leaf with batch axes, such as stacked layers, has one
-adapter for each matrix. Everything here is real.
+`mask` selects the weights, as in `orthojax.optim`. A leaf with batch axes, such as a stack of
+layers, gets one adapter for each matrix. Only real weights are supported.
 """
 
 from orthojax.adapters._adapters import Adapters, hra, oft

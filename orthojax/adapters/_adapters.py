@@ -36,16 +36,18 @@ class Form(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Adapters:
-    """The trainable numbers of some adapters. Make one with `oft`, `hra` or `load_peft`.
+    """The trainable parameters of a model's adapters. Make one with `oft`, `hra` or `load_peft`.
 
-    Any Optax optimizer trains it. The weights' paths and axes are static data.
+    Any Optax optimizer can train it. The paths and axes of the weights are static data of the
+    pytree.
 
     Attributes:
-        values: For each weight's path, as `optim.select` spells it, an array in at least float32.
-            It is a stored format, and after the weight's batch axes equals PEFT's tensor. For OFT
-            that is `(blocks, b(b−1)/2)`, the strict upper triangle U of each block by rows, and
-            R = (I − Q)(I + Q)⁻¹ for Q = U − Uᵀ. For HRA it is `(inputs, rank)`, and R = Hᵣ⋯H₁ for
-            the reflections along its columns.
+        values: A dict from each weight's path, as `optim.describe` prints it, to an array in
+            float32 or wider. This is a stored format. The array has the weight's batch axes,
+            followed by the axes of PEFT's tensor. For OFT these are `(blocks, b(b−1)/2)`. Each row
+            lists the strict upper triangle U of a block, row by row, and the block is
+            (I − Q)(I + Q)⁻¹ with Q = U − Uᵀ. For HRA they are `(inputs, rank)`, and R = Hᵣ⋯H₁,
+            where Hᵢ is the reflection along column i.
 
     Examples:
         >>> adapters = oj.adapters.oft({"w": jnp.ones((8, 5))}, mask=True, block_size=4)
@@ -69,15 +71,15 @@ class Weight(NamedTuple):
 
 
 def oft(params: Any, /, *, mask: Any, block_size: int = 32) -> Adapters:
-    """Adapters whose R is block diagonal, each block by the Cayley map. They start at the identity.
+    """Make OFT adapters, in which R is block diagonal (Qiu and others, 2023).
 
-    This is OFT (Qiu and others, "Controlling Text-to-Image Diffusion by Orthogonal Finetuning",
-    2023).
+    Each block is the Cayley transform of a skew matrix. These start at zero, so R starts as the
+    identity.
 
     Args:
-        params: The frozen model, as a pytree. Its shapes alone will do.
+        params: The frozen model, as a pytree. Only its shapes are needed.
         mask: Which weights get an adapter.
-        block_size: The side of a block. It must divide each weight's inputs.
+        block_size: The number of rows of a block. It must divide each weight's number of inputs.
 
     Examples:
         >>> params = {"w": jnp.eye(2)}
@@ -100,14 +102,13 @@ def oft(params: Any, /, *, mask: Any, block_size: int = 32) -> Adapters:
 
 
 def hra(key: ArrayLike, params: Any, /, *, mask: Any, rank: int = 8) -> Adapters:
-    """Adapters whose R is a chain of reflections. Equal pairs make it start at the identity.
+    """Make HRA adapters, in which R is a product of reflections (Yuan, Liu and Xu, 2024).
 
-    This is HRA (Yuan, Liu and Xu, "Bridging The Gap between Low-rank and Orthogonal Adaptation via
-    Householder Reflection Adaptation", 2024).
+    The reflections start in equal pairs, so R starts as the identity.
 
     Args:
         key: One JAX random key.
-        params: The frozen model, as a pytree. Its shapes alone will do.
+        params: The frozen model, as a pytree. Only its shapes are needed.
         mask: Which weights get an adapter.
         rank: The number of reflections, which must be even.
 

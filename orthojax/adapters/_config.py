@@ -56,7 +56,10 @@ class Config:
             if not (isinstance(listed, list) and listed):
                 continue
             if any(f".{module}".endswith(f".{x}") for x in listed) != wanted:
-                raise self._error(f"leaves out {module!r} by its `{name}`, but there is a tensor")
+                raise self._error(
+                    f"leaves out {module!r} in its field `{name}`, but the adapter has a tensor "
+                    "for that module"
+                )
 
     def _form(self) -> Form:
         kind = self._fields.get("peft_type")
@@ -72,7 +75,7 @@ class Config:
         version = self._version()
         if "oft_block_size" not in self._fields or (version and version < (0, 16)):
             raise self._error(
-                "is OFT from before PEFT 0.16, by its `peft_version` or its lack of "
+                "is OFT from before PEFT 0.16, because its `peft_version` is older or it has no "
                 "`oft_block_size`. That format is not supported"
             )
         series = None
@@ -126,8 +129,8 @@ def config_text(form: Form, modules: list[str]) -> str:
         if _series(terms, legacy=False) != form.series:
             raise ValueError(
                 "adapters.save_peft cannot write adapters with the series of PEFT 0.16 and 0.17, "
-                "because later versions would load them to other outputs. Save the weights of "
-                "adapters.merge."
+                "because later versions would compute different outputs from them. Save the "
+                "weights that adapters.merge returns instead."
             )
         fields["num_cayley_neumann_terms"] = terms
     return json.dumps(fields, indent=2, sort_keys=True) + "\n"

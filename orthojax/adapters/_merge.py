@@ -24,10 +24,10 @@ from orthojax.adapters._adapters import Adapters, block_side, checked_adapters
 
 
 def merge(params: Any, adapters: Adapters, /) -> Any:
-    """`params` with the adapters multiplied in. Each leaf keeps its dtype and sharding.
+    """Return `params` with each adapted weight W replaced by R·W.
 
-    Call it inside the loss to train, and once at the end to get plain weights. Leaves without an
-    adapter pass through untouched.
+    Call it inside the loss during training, and once at the end to get ordinary weights. Each leaf
+    keeps its dtype and sharding, and leaves without an adapter are unchanged.
 
     Examples:
         >>> params = {"w": jnp.ones((4, 2)), "b": jnp.zeros(2)}

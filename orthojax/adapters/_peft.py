@@ -44,17 +44,18 @@ class _MissingFileError(FileNotFoundError, ValueError):
 def save_peft(
     folder: str | os.PathLike[str], adapters: Adapters, /, *, names: Names | None = None
 ) -> None:
-    """Write the folder that `peft.PeftModel.from_pretrained` loads, to the same outputs.
+    """Write a folder that `peft.PeftModel.from_pretrained` loads, with the same model outputs.
 
-    It needs the extra `peft`. A save that fails leaves an earlier adapter in the folder as it was,
-    and other files there are never touched.
+    This needs the extra `peft`. If saving fails, an adapter that was already in the folder stays as
+    it was. Other files in the folder are never changed.
 
     Args:
         folder: Where to write `adapter_config.json` and `adapter_model.safetensors`.
         adapters: The adapters.
-        names: From a weight's path, as `optim.select` spells it, to its module's name in the
-            PyTorch model, or to a list of names for a stack. The default is the path joined by
-            dots, without its last key.
+        names: A mapping from each weight's path, as `optim.describe` prints it, to the name of its
+            module in the PyTorch model. A stack of layers needs a list of names. By default the
+            name is the path without its last key, joined by dots, so `"mlp/up/kernel"` becomes
+            `"mlp.up"`.
     """
     form = checked_adapters(_SAVE, adapters)._form
     modules, tensors = _modules(_SAVE, dict(adapters._layouts), names), {}
@@ -72,18 +73,21 @@ def save_peft(
 def load_peft(
     folder: str | os.PathLike[str], params: Any, /, *, mask: Any, names: Names | None = None
 ) -> Adapters:
-    """Read an OFT or HRA adapter that PEFT saved, to the same outputs.
+    """Load an OFT or HRA adapter that PEFT saved, so that the model gives the same outputs.
 
-    It needs the extra `peft`. OFT is read from PEFT 0.16 on, with its truncated series, which is
-    not quite orthogonal. Any other kind, and options such as `coft` or `modules_to_save`, raise
-    `ValueError`. So do a damaged file, a tensor that no weight takes, and a weight with no tensor.
-    The configuration may have up to 1 MiB, and the series up to 64 terms.
+    This needs the extra `peft`. OFT adapters must come from PEFT 0.16 or later. If PEFT
+    approximated the Cayley transform by a truncated series, the same series is used, so R is not
+    exactly orthogonal. The series may have up to 64 terms, and the configuration file up to 1 MiB.
+
+    `ValueError` is raised for other kinds of adapter, for options such as `coft` or
+    `modules_to_save`, and for a damaged file. It is also raised if a tensor matches no selected
+    weight, or a selected weight has no tensor.
 
     Args:
         folder: A local folder with `adapter_config.json` and `adapter_model.safetensors`.
-        params: The frozen model, as a pytree. Its shapes alone will do.
+        params: The frozen model, as a pytree. Only its shapes are needed.
         mask: The weights that the adapter is for.
-        names: As in `save_peft`.
+        names: The name of each weight's PyTorch module, as in `save_peft`.
     """
     weights = selected_weights(_LOAD, params, mask)
     modules = _modules(_LOAD, {weight.path: weight.layout for weight in weights}, names)
@@ -125,8 +129,8 @@ def _modules(function: str, layouts: Mapping[str, Layout], names: Any) -> dict[s
         raise ValueError(f"{function} needs `names` to be a mapping from paths, but got {names!r}.")
     if (strays := names.keys() - layouts.keys()) and (unnamed := layouts.keys() - names.keys()):
         raise ValueError(
-            f"{function} needs `names` for the paths of the weights, but it has {min(strays)!r}, "
-            f"which is none of them, and lacks {min(unnamed)!r}."
+            f"{function} needs the keys of `names` to be paths of the weights, but no weight has "
+            f"the path {min(strays)!r}, and the weight {min(unnamed)!r} has no name."
         )
     modules = {}
     for path, layout in layouts.items():

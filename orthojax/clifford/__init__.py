@@ -1,8 +1,9 @@
-"""The Clifford algebra of n-dimensional space, and in it the double covers Pin(n) and Spin(n).
+"""The Clifford algebra of n-dimensional space, and the groups Pin(n) and Spin(n) in it.
 
-A multivector has shape `(..., 2ⁿ)`, for n ≤ 10, and is real. Bit i of an index stands for eᵢ, the
-factors of a blade go in ascending order, and eᵢ² = +1. So at n=2 the entries belong to 1, e₀, e₁
-and e₀e₁. That order is a stored format.
+A multivector is a real array of shape `(..., 2ⁿ)`, with n ≤ 10. Each entry is the coefficient of
+one blade, which is a product of basis vectors in ascending order. The blade contains eᵢ if bit i of
+the entry's index is set, and eᵢ² = +1. So for n=2 the blades are 1, e₀, e₁ and e₀e₁. This order is
+a stored format.
 """
 
 from orthojax.clifford._algebra import generators, multiply, reverse

@@ -26,7 +26,9 @@ from orthojax.clifford._blades import (
 
 
 def multiply(a: Operand, b: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
-    """The geometric product. It takes O(4ⁿ) operations, and O(2^(3n/2)) memory an item.
+    """Compute the geometric product of two multivectors.
+
+    Each product takes O(4ⁿ) operations and O(2^(3n/2)) memory.
 
     Shapes: `a` (..., 2ⁿ), `b` (..., 2ⁿ) → (..., 2ⁿ).
 
@@ -47,7 +49,7 @@ def multiply(a: Operand, b: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
 
 def reverse(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
-    """`a` with the factors of each blade in reverse order. This inverts an element of Pin(n).
+    """Reverse the order of the factors in each blade. This inverts an element of Pin(n).
 
     Shapes: `a` (..., 2ⁿ) → (..., 2ⁿ).
 
@@ -59,10 +61,11 @@ def reverse(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
 
 def generators(n: int, dtype: DTypeLike | None = None) -> Float[Array, "n 2ⁿ 2ⁿ"]:
-    """n real, symmetric, orthogonal matrices that anticommute.
+    """Return n real, symmetric, orthogonal matrices that anticommute.
 
-    Matrix i multiplies a multivector by eᵢ from the left. So their products represent the algebra
-    faithfully, and the first column of such a product is its multivector.
+    Matrix i multiplies a multivector by eᵢ from the left. So the products of these matrices
+    represent the algebra faithfully, and the first column of a product is the multivector that it
+    represents.
 
     Shapes: a number `n` → (n, 2ⁿ, 2ⁿ).
 

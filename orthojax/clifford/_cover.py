@@ -42,9 +42,9 @@ from orthojax.clifford._blades import (
 
 
 def from_vectors(v: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
-    """The product of the rows of `v`, of shape `(..., r, n)`, each normalized. A zero row is 1.
+    """Compute the geometric product of the rows of `v`, after scaling each to unit length.
 
-    So `to_matrix(from_vectors(v))` is `householder.product(v)`.
+    A row of zeros is skipped. `to_matrix(from_vectors(v))` equals `householder.product(v)`.
 
     Shapes: `v` (..., r, n) → (..., 2ⁿ).
 
@@ -58,10 +58,10 @@ def from_vectors(v: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
 
 def to_matrix(s: Operand, /) -> Float[Array, "*batch n n"]:
-    """The orthogonal matrix of `x ↦ ±s·x·s⁻¹`, with the minus for an odd `s` of Pin(n).
+    """Return the orthogonal matrix of the map `x ↦ ±s·x·s⁻¹`, with the minus sign if `s` is odd.
 
-    `s` and `−s` give the same matrix. `s` is normalized first, and zero gives NaN. If it has
-    drifted from Pin(n), the result is still orthogonal.
+    `s` and `−s` give the same matrix. `s` is normalized first, and zero gives NaN. The result is
+    orthogonal even if rounding errors have moved `s` away from Pin(n).
 
     Shapes: `s` (..., 2ⁿ) → (..., n, n).
 
@@ -74,11 +74,13 @@ def to_matrix(s: Operand, /) -> Float[Array, "*batch n n"]:
 
 
 def from_matrix(q: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
-    """One of the two elements of Pin(n) over the orthogonal `q`, of either determinant.
+    """Return one of the two elements of Pin(n) that `to_matrix` maps to the orthogonal `q`.
 
-    Its scalar part is positive, or where that vanishes, as for half turns and reflections, its
-    largest entry. It is smooth except for this choice. A `q` that is not quite orthogonal counts as
-    its nearest orthogonal matrix.
+    `q` may have either determinant. The sign is chosen so that the scalar part is positive. Where
+    the scalar part is zero, as for rotations by π and for reflections, the largest entry is
+    positive. The result is smooth in `q`, except where this sign jumps.
+
+    A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
     Shapes: `q` (..., n, n) → (..., 2ⁿ).
 
@@ -90,9 +92,9 @@ def from_matrix(q: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
 
 def exp(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
-    """The element `exp(½ Σ_{i<j} A[i, j]·eᵢeⱼ)` of Spin(n), for the skew part A of `a`.
+    """Compute the element `exp(½ Σ_{i<j} A[i, j]·eᵢeⱼ)` of Spin(n), for the skew part A of `a`.
 
-    So `to_matrix(exp(a))` is `expm(a)`, and a full turn in one plane gives −1.
+    `to_matrix(exp(a))` equals `expm(a)`. A rotation by 2π in one plane gives −1.
 
     Shapes: `a` (..., n, n) → (..., 2ⁿ).
 
@@ -104,11 +106,11 @@ def exp(a: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
 
 def log(s: Operand, /) -> Float[Array, "*batch n n"]:
-    """A skew matrix A with `exp(A) == s`, sign included, for `s` in Spin(n) with n ≥ 2.
+    """Find a skew matrix A with `exp(A) == s`, sign included, for `s` in Spin(n) with n ≥ 2.
 
-    It is `logm(to_matrix(s))`, or that with its largest angle θ replaced by θ − 2π. Where that
-    plane is not unique, as for `s = −1`, it is one of them and has no derivative. An odd `s` gives
-    NaN.
+    A is `logm(to_matrix(s))` if that gives the right sign. Otherwise its largest angle θ is
+    replaced by θ − 2π. If the plane of that angle is not unique, as for `s = −1`, one plane is
+    chosen and there is no derivative. An odd `s` gives NaN.
 
     Shapes: `s` (..., 2ⁿ) → (..., n, n).
 

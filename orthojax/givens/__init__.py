@@ -1,4 +1,4 @@
-"""Givens rotations `G = [[c, s], [−s, c]]`, which rotate one pair of rows. Real only."""
+"""Givens rotations `G = [[c, s], [−s, c]]`, which rotate one pair of rows of a real matrix."""
 
 from orthojax.givens._angles import decompose, product
 from orthojax.givens._rotation import (

@@ -33,10 +33,11 @@ from orthojax.givens._tiles import product_by_tiles
 
 
 def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
-    """The rotation `R₀₁·R₀₂·…·R₁₂·…` from n(n−1)/2 angles, one for each pair i < j in that order.
+    """Build the rotation `R₀₁·R₀₂·…·R₁₂·…` from n(n−1)/2 angles, one for each pair i < j.
 
-    `Rᵢⱼ` rotates the axis i towards the axis j: in those rows and columns it is
-    `[[cos, −sin], [sin, cos]]`. The order is a stored format. An empty list gives the 1×1 identity.
+    `Rᵢⱼ` rotates axis i towards axis j, so in those rows and columns it is
+    `[[cos, −sin], [sin, cos]]`. The angles are in the order of the factors, which is a stored
+    format. An empty list gives the 1×1 identity.
 
     Shapes: `angles` (..., n(n−1)/2) → (..., n, n).
 
@@ -50,9 +51,9 @@ def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
 
 
 def decompose(q: Operand, /) -> Float[Array, "*batch pairs"]:
-    """The angles whose `product` is the rotation `q`. A reflection gives NaN.
+    """Find the angles whose `product` is the rotation `q`. A determinant of −1 gives NaN.
 
-    Those of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
+    The angles of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
 
     Shapes: `q` (..., n, n) → (..., n(n−1)/2).
 

@@ -22,14 +22,14 @@ from orthojax._dense.jacobi import jacobi_rotation
 
 
 class Rotation(NamedTuple):
-    """A cosine and a sine."""
+    """A plane rotation, given by its cosine `c` and its sine `s`."""
 
     c: Float[Array, "*batch"]
     s: Float[Array, "*batch"]
 
 
 class Coefficients(NamedTuple):
-    """A cosine, a sine, and the length `r` that remains."""
+    """The result of `coefficients`: a cosine `c`, a sine `s`, and the vector's length `r`."""
 
     c: Float[Array, "*batch"]
     s: Float[Array, "*batch"]
@@ -37,7 +37,9 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(a: Operand, b: Operand, /) -> Coefficients:
-    """`(c, s, r)` with `[[c, s], [−s, c]] @ (a, b) = (r, 0)` and `r ≥ 0`. Zeros give `(1, 0, 0)`.
+    """Find `(c, s, r)` with `[[c, s], [−s, c]] @ (a, b) = (r, 0)` and `r ≥ 0`.
+
+    If `a` and `b` are both zero, the result is `(1, 0, 0)`.
 
     Shapes: `a` (...), `b` (...) → `c` (...), `s` (...), `r` (...).
 
@@ -49,7 +51,7 @@ def coefficients(a: Operand, b: Operand, /) -> Coefficients:
 
 
 def jacobi(app: Operand, apq: Operand, aqq: Operand, /) -> Rotation:
-    """The smaller rotation G that makes `G @ [[app, apq], [apq, aqq]] @ Gᵀ` diagonal.
+    """Find the smallest rotation G that makes `G @ [[app, apq], [apq, aqq]] @ Gᵀ` diagonal.
 
     Shapes: `app` (...), `apq` (...), `aqq` (...) → `c` (...), `s` (...).
 
@@ -63,18 +65,19 @@ def jacobi(app: Operand, apq: Operand, aqq: Operand, /) -> Rotation:
 def apply(
     m: Operand, i: Operand, j: Operand, c: Operand, s: Operand, /
 ) -> Float[Array, "*batch n k"]:
-    """Replace the rows `(mᵢ, mⱼ)` by `(c·mᵢ + s·mⱼ, c·mⱼ − s·mᵢ)`.
+    """Rotate two rows of `m`: replace `(mᵢ, mⱼ)` by `(c·mᵢ + s·mⱼ, c·mⱼ − s·mᵢ)`.
 
-    Rows that repeat or do not exist raise `ValueError`, or give NaN if they are traced.
+    A row index that is repeated or out of range raises `ValueError`. If the indices are traced, it
+    gives NaN instead.
 
     Shapes: `m` (..., n, k), `c` (...), `s` (...) → (..., n, k).
 
     Args:
         m: Matrices of shape `(..., n, k)`.
-        i: A row, or a list of p rows for as many disjoint rotations, which act together.
-        j: The other row of each pair.
-        c: The cosines, of shape `(...)`, or `(..., p)` for lists of rows.
-        s: The sines, likewise.
+        i: A row index, or a list of p indices to rotate p disjoint pairs at once.
+        j: The index of the other row in each pair.
+        c: The cosines, of shape `(...)`, or `(..., p)` if `i` and `j` are lists.
+        s: The sines, of the same shape.
 
     Examples:
         >>> print(oj.givens.apply([[3], [7], [4]], 0, 2, 0.6, 0.8).T.round(3) + 0)
@@ -106,8 +109,9 @@ def apply(
 def encode(c: Operand, s: Operand, /) -> Float[Array, "*batch"]:
     """Store a rotation in one number, up to a common sign of `c` and `s` (Stewart, 1976).
 
-    The code is `sign(c)·s/2` if `|s| < |c|`, 1 if `c` is zero, and `2·sign(s)/c` otherwise. A `c`
-    so small that the quotient would overflow counts as zero. This is a stored format.
+    The code is `sign(c)·s/2` if `|s| < |c|`, 1 if `c` is zero, and `2·sign(s)/c` otherwise. If `c`
+    is so small that this quotient would overflow, it is treated as zero. The code is a stored
+    format.
 
     Shapes: `c` (...), `s` (...) → (...).
 
@@ -120,9 +124,10 @@ def encode(c: Operand, s: Operand, /) -> Float[Array, "*batch"]:
 
 
 def decode(z: Operand, /) -> Rotation:
-    """The rotation with the code `z`, with the larger of `c` and `s` positive.
+    """Recover the rotation that `encode` stored as the number `z`.
 
-    A number that is no code, with `1/2 < |z| < 2` but not 1, gives NaN.
+    Of `c` and `s`, the one of larger magnitude is positive. `encode` never gives a number with
+    `1/2 < |z| < 2` other than 1, so such a number gives NaN.
 
     Shapes: `z` (...) → `c` (...), `s` (...).
 

@@ -1,12 +1,16 @@
 """Optax optimizers that keep chosen weights orthogonal, or that orthogonalize their updates.
 
-`unconstrained_muon` and `orthogonalize` leave the weights free. All other optimizers constrain
-them. Those need `params` and return the new point minus the old, so they go last in a chain. As in
-Optax, the caller conjugates complex gradients.
+`unconstrained_muon` and `orthogonalize` leave the weights unconstrained. All other optimizers keep
+them orthogonal. These need `params` in `update`, and return the new weight minus the old one, so
+they must come last in a chain. As in Optax, you must conjugate complex gradients yourself.
 
-`mask` chooses the leaves. It comes from `select`, or is a pytree prefix of `params` or a function
-of `params` that returns one, with leaves `False`, `True` (the last two axes form the matrix) or
-`Axes`. `None` chooses every leaf.
+`mask` selects the leaves that are treated as matrices. It is one of the following:
+
+- The result of `select`, which matches leaves by their paths.
+- A pytree prefix of `params`, whose leaves are `False` (not selected), `True` (the last two axes
+  form the matrix) or an `Axes`.
+- A function that takes `params` and returns such a pytree.
+- `None`, which selects every leaf.
 """
 
 from orthojax._params.mask import Axes

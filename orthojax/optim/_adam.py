@@ -31,21 +31,24 @@ def adam(
     rest: optax.GradientTransformation | None = None,
     retraction: str = "polar",
 ) -> optax.GradientTransformationExtraArgs:
-    """Riemannian Adam, in place of `optax.adam`, which is what unconstrained leaves get.
+    """Riemannian Adam, a replacement for `optax.adam` that keeps the selected weights orthogonal.
 
-    The first moment is carried to each new point: by projection, or for a square matrix by turning
-    with it. The second is one number per matrix, the mean squared entry of the tangent gradient.
-    So a step moves the entries by about `learning_rate` each, as in `optax.adam`.
+    The first moment is transported to each new point. It is projected onto the new tangent space,
+    or for a square matrix rotated along with the matrix. The second moment is one number for each
+    matrix: the mean squared entry of the Riemannian gradient. So a step changes each entry by about
+    `learning_rate`, as in `optax.adam`.
+
+    Unconstrained leaves are updated by `optax.adam`.
 
     Args:
         learning_rate: A number or an Optax schedule.
-        b1: The decay of the first moment.
-        b2: The decay of the second moment.
-        eps: Added to the root of the second moment.
+        b1: The decay rate of the first moment.
+        b2: The decay rate of the second moment.
+        eps: Added to the square root of the second moment.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
-            a `SplitState`.
-        retraction: A method of `stiefel.retract`.
+        rest: Another Optax optimizer for the unconstrained leaves, with its own learning rate. The
+            state is then a `SplitState`.
+        retraction: How a step returns to the manifold: a `method` of `stiefel.retract`.
 
     Examples:
         >>> optimizer, x = oj.optim.adam(0.1), jnp.eye(2)
@@ -68,18 +71,21 @@ def adamw(
     mask: Any = None,
     retraction: str = "polar",
 ) -> optax.GradientTransformationExtraArgs:
-    """`adam` for constrained leaves, which need no decay, and `optax.adamw` for the others.
+    """A replacement for `optax.adamw` that keeps the selected weights orthogonal.
+
+    Constrained leaves are updated as by `adam`, and weight decay has no effect on them. The other
+    leaves are updated by `optax.adamw`.
 
     Args:
         learning_rate: A number or an Optax schedule.
-        b1: The decay of the first moment.
-        b2: The decay of the second moment.
-        eps: Added to the root of the second moment.
+        b1: The decay rate of the first moment.
+        b2: The decay rate of the second moment.
+        eps: Added to the square root of the second moment.
         weight_decay: A number or a schedule. As in Optax, it is multiplied by the learning rate.
-        weight_decay_mask: Which unconstrained leaves decay, as the `mask` of `optax.adamw` or from
-            `select`; all if `None`.
+        weight_decay_mask: Which unconstrained leaves decay. It is a `mask` of `optax.adamw`, or the
+            result of `select`. By default all of them decay.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        retraction: A method of `stiefel.retract`.
+        retraction: How a step returns to the manifold: a `method` of `stiefel.retract`.
 
     Examples:
         >>> params = {"w": jnp.eye(2), "b": jnp.ones(2)}

@@ -21,10 +21,10 @@ from orthojax.optim._inner import checked_optimizer, evaluated_at
 
 
 def project(params: Any, /, *, mask: Any = None) -> Any:
-    """`params` with each constrained leaf replaced by its nearest orthogonal matrix.
+    """Return `params` with each constrained leaf replaced by its nearest orthogonal matrix.
 
-    Use it on a freshly initialized model, after `landing`, and on averaged weights. All other
-    leaves pass through untouched, also those that are no arrays.
+    Use it on a freshly initialized model, after training with `landing`, and on averaged weights.
+    All other leaves are unchanged, and they need not be arrays.
 
     Examples:
         >>> params = {"w": jnp.array([[3.0], [4.0]]), "b": jnp.ones(2)}
@@ -40,15 +40,18 @@ def project(params: Any, /, *, mask: Any = None) -> Any:
 def constrain(
     inner: optax.GradientTransformation, /, *, mask: Any = None, retraction: str = "polar"
 ) -> optax.GradientTransformationExtraArgs:
-    """Keep any Optax optimizer on the manifold: give it tangent gradients, and retract its step.
+    """Wrap any Optax optimizer so that it keeps the selected weights orthogonal.
 
-    The state is that of `inner`, whose moments are not transported. Extra arguments pass through,
-    with `grad` projected and `value_fn` evaluated at the retracted point, so line searches work.
+    `inner` receives Riemannian gradients, and its step is retracted to the manifold. The state is
+    that of `inner`, and its moments are not transported.
+
+    Extra arguments of `update` are passed on, so line searches work. `grad` is projected onto the
+    tangent space, and `value_fn` is evaluated at the retracted point.
 
     Args:
-        inner: The optimizer. Unconstrained leaves get its updates as they are.
+        inner: The optimizer to wrap. Its updates of unconstrained leaves are used unchanged.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        retraction: A method of `stiefel.retract`.
+        retraction: How a step returns to the manifold: a `method` of `stiefel.retract`.
 
     Examples:
         >>> optimizer, x = oj.optim.constrain(optax.sgd(0.75)), jnp.array([[1.0], [0.0]])

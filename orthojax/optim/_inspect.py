@@ -21,9 +21,10 @@ from orthojax._params.trees import arrays, names, pruned
 
 
 def orthogonality_error(params: Any, /, *, mask: Any = None) -> Float[Array, ""]:
-    """The largest `orthogonality_error` over the constrained leaves, with `scale` divided out.
+    """Return the largest `orthogonality_error` of the constrained leaves.
 
-    It is one number in at least float32, to log from a jitted step.
+    Each weight is divided by its `scale` before it is measured. The result is a scalar in float32
+    or wider, which you can log from a jitted step.
 
     Examples:
         >>> params = {"w": 2 * jnp.eye(2), "b": jnp.ones(2)}
@@ -38,10 +39,12 @@ def orthogonality_error(params: Any, /, *, mask: Any = None) -> Float[Array, ""]
 
 
 def describe(params: Any, /, *, mask: Any = None) -> str:
-    """A table of each leaf's path for `select`, its shape, and the matrices that it is read as.
+    """Return a table that shows how a mask applies to `params`.
 
-    Without a mask, every floating leaf with two axes or more is shown as `True` would read it.
-    It also takes the shapes that `jax.eval_shape` gives, and then shows no errors.
+    Each row has a leaf's path, as `select` matches it, its shape, the number and size of its
+    matrices, and their orthogonality error. Without a mask, every floating-point leaf with at least
+    two axes is shown as if its mask were `True`. `params` may also be the result of
+    `jax.eval_shape`, and then no errors are shown.
 
     Examples:
         >>> params = {"dense": {"kernel": jnp.eye(4, 2), "bias": jnp.ones(2)}}

@@ -35,19 +35,23 @@ def landing(
     mask: Any = None,
     rest: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Follow `skew(G·Xᴴ)·X + attraction·X(XᴴX − I)`, which descends and lands on the manifold.
+    """The landing method, which needs no retraction (Ablin and Peyré, 2022).
 
-    The weights are only near orthogonal on the way: each step is cut so that `‖XᴴX − I‖_F` stays
-    under 0.5. A start outside that region spends its first step on going to its nearest orthogonal
-    matrix. Finish with `project`. Unconstrained leaves move as under `optax.sgd`.
+    It steps against `skew(G·Xᴴ)·X + attraction·X(XᴴX − I)` for the gradient G. The first term
+    lowers the loss, and the second pulls X towards the manifold. Unconstrained leaves are updated
+    by `optax.sgd`.
+
+    The weights are only approximately orthogonal during training, so call `project` at the end.
+    Each step is shortened as needed to keep `‖XᴴX − I‖_F` below 0.5. If a weight starts outside
+    that region, the first step replaces it by its nearest orthogonal matrix.
 
     Args:
         learning_rate: A number or an Optax schedule. It is capped at `1/(2·attraction)`.
-        momentum: The decay of the momentum, or None for none.
+        momentum: The decay rate of the momentum. `None` turns momentum off.
         attraction: The strength of the pull towards the manifold.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
-            a `SplitState`.
+        rest: Another Optax optimizer for the unconstrained leaves, with its own learning rate. The
+            state is then a `SplitState`.
 
     Examples:
         >>> optimizer, x = oj.optim.landing(0.5), jnp.array([[1.1], [0.0]])

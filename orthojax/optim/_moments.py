@@ -10,12 +10,14 @@ class MomentState(NamedTuple):
 
     Attributes:
         count: The number of steps taken, an int32 scalar.
-        mu: The first moment, shaped like the parameters, in at least float32; None without
-            momentum. For a square matrix X, `adam` keeps the skew Ω of the tangent X·Ω.
-        nu: The second moment: one real number per constrained matrix, and one per entry of other
-            leaves. It stays zero for the matrices of `muon`, and is None for `sgd` and `landing`.
-            A Flax box around a constrained leaf stays, annotated for the batch axes alone. Under
-            `Axes(split=)`, the parts are one more axis after the batch axes.
+        mu: The first moment, shaped like the parameters, in float32 or wider. It is None without
+            momentum. For a square matrix X, `adam` stores the skew matrix Ω for which the moment is
+            X·Ω.
+        nu: The second moment. It has one real number for each constrained matrix, and one for each
+            entry of the other leaves. It stays zero for the matrices of `muon`, and is None for
+            `sgd` and `landing`. If a constrained leaf is wrapped in Flax metadata, the wrapper is
+            kept, with the sharding annotations of the batch axes only. With `Axes(split=)`, one
+            more axis after the batch axes counts the parts.
 
     Examples:
         >>> state = oj.optim.adam(0.1).init(jnp.zeros((7, 5, 2)))
@@ -50,10 +52,11 @@ class MuonState(NamedTuple):
 
     Attributes:
         count: The number of steps taken, an int32 scalar.
-        mu: The average of the gradients, shaped like the selected parameters, with an
-            `optax.MaskedNode` for each other leaf.
-        nu: With `b2`, the mean square of each column of the direction, before `scaling`. Each leaf
-            has its parameter's shape without the row axes. Without `b2` it is None.
+        mu: The moving average of the gradients, shaped like the selected parameters. Each other
+            leaf is an `optax.MaskedNode`.
+        nu: With `b2`, the moving mean square of each column of the orthogonalized update, before
+            `scaling`. Each leaf has its parameter's shape without the row axes. Without `b2` it is
+            None.
         rest: The state of `rest`, which sees an `optax.MaskedNode` for each selected leaf.
 
     Examples:

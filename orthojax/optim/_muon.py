@@ -43,19 +43,19 @@ def muon(
     This constrains the weights, so it is not a replacement for `optax.contrib.muon`, which
     orthogonalizes only the update. For that, use `unconstrained_muon`.
 
-    Of all tangent steps with spectral norm `learning_rate`, it takes the one that descends most
-    along the momentum M: `−learning_rate·polar(skew(M·Xᴴ))·X`, with zero singular values left at
-    zero. The step does not shrink near an optimum, so let the rate decay. Unconstrained leaves
-    move as under `optax.adam`.
+    For the momentum M, the step is `−learning_rate·polar(skew(M·Xᴴ))·X`, where `polar` leaves zero
+    singular values at zero. Of all tangent steps with spectral norm `learning_rate`, this one
+    descends most along M. The step does not shrink near an optimum, so use a decaying learning
+    rate. Unconstrained leaves are updated by `optax.adam`.
 
     Args:
         learning_rate: A number or an Optax schedule.
-        momentum: The decay of the momentum, which is carried along by projection.
+        momentum: The decay rate of the momentum, which is projected onto each new tangent space.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
-            a `SplitState`.
-        steps: With a number, `approximate_polar` gives the direction in that many steps, at a fixed
-            cost. The new point is orthogonal either way.
+        rest: Another Optax optimizer for the unconstrained leaves, with its own learning rate. The
+            state is then a `SplitState`.
+        steps: If given, the direction comes from this many steps of `approximate_polar`, which has
+            a fixed cost. The new weight is orthogonal either way.
 
     Examples:
         >>> optimizer, x = oj.optim.muon(0.75), jnp.array([[1.0], [0.0]])

@@ -53,19 +53,22 @@ def orthogonalize(
     dtype: DTypeLike | None = None,
     scaling: Scaling = None,
 ) -> optax.GradientTransformation:
-    """Replace each selected update by its polar factor. Other leaves pass unchanged.
+    """Replace the update of each selected leaf by its polar factor. Other leaves are unchanged.
 
-    This is the central step of Muon, for any Optax chain. It has no state, needs no `params`, and
-    does not depend on the scale of the update. Under a mesh, the devices share the matrices.
+    This is the central step of Muon, as a part for any Optax chain. It has no state and needs no
+    `params`, and its result does not depend on the scale of the update. Under a mesh, the matrices
+    are divided among the devices.
 
     Args:
         mask: Which leaves are orthogonalized; see `orthojax.optim`.
-        steps: The steps of `approximate_polar`. `None` gives the exact factor, with singular values
-            at rounding level left at zero.
-        dtype: The real dtype of the products, by default that of the update. The result keeps the
-            update's dtype. Complex leaves and the exact factor are computed in at least float32.
-        scaling: A factor for a matrix of n rows (inputs) and k columns (outputs): `0.2·√max(n, k)`
-            for `"adamw"`, `√max(1, k/n)` for `"original"`, `√(k/n)` for `"spectral"`, 1 for `None`.
+        steps: The number of steps of `approximate_polar`. `None` gives the exact polar factor,
+            except that singular values at rounding level become zero.
+        dtype: The real dtype of the matrix products. The default is that of the update, and the
+            result always has the update's dtype. Complex leaves and the exact factor are computed
+            in float32 or wider.
+        scaling: Which factor multiplies a matrix with n rows (inputs) and k columns (outputs). It
+            is `0.2·√max(n, k)` for `"adamw"`, `√max(1, k/n)` for `"original"`, `√(k/n)` for
+            `"spectral"`, and 1 for `None`.
 
     Examples:
         >>> part, update = oj.optim.orthogonalize(steps=None), jnp.array([[3.0, 1.0], [7.0, 5.0]])
@@ -109,7 +112,8 @@ def checked_dtype(function: str, name: str, dtype: Any) -> jnp.dtype | None:
     if isinstance(dtype, Array):
         raise TypeError(
             f"{function} needs `{name}` to be a dtype, but got an array. Optax's "
-            'inject_hyperparams takes a class for a schedule: pass its name, such as "bfloat16".'
+            "inject_hyperparams mistakes a dtype class for a schedule, so pass the dtype's name, "
+            'such as "bfloat16".'
         )
     return None if dtype is None else arguments.inexact_dtype(function, dtype, real=True, name=name)
 

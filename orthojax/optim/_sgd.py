@@ -26,18 +26,19 @@ def sgd(
     rest: optax.GradientTransformation | None = None,
     retraction: str = "polar",
 ) -> optax.GradientTransformationExtraArgs:
-    """Riemannian SGD. Momentum is carried to each new point by projection on its tangent space.
+    """Riemannian SGD, a replacement for `optax.sgd` that keeps the selected weights orthogonal.
 
-    Unconstrained leaves move as under `optax.sgd`.
+    The momentum is projected onto the tangent space at each new point. Unconstrained leaves are
+    updated by `optax.sgd`.
 
     Args:
         learning_rate: A number or an Optax schedule.
-        momentum: The decay of the momentum, or None for none.
-        nesterov: Look ahead along the momentum.
+        momentum: The decay rate of the momentum. `None` turns momentum off.
+        nesterov: Use Nesterov momentum.
         mask: Which leaves are constrained; see `orthojax.optim`.
-        rest: An Optax optimizer for the unconstrained leaves, with its own rate. The state is then
-            a `SplitState`.
-        retraction: A method of `stiefel.retract`.
+        rest: Another Optax optimizer for the unconstrained leaves, with its own learning rate. The
+            state is then a `SplitState`.
+        retraction: How a step returns to the manifold: a `method` of `stiefel.retract`.
 
     Examples:
         >>> optimizer, x = oj.optim.sgd(0.75), jnp.array([[1.0], [0.0]])

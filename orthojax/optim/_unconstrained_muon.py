@@ -47,25 +47,32 @@ def unconstrained_muon(
     mask: Any = None,
     rest: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Muon as language models use it: the update is orthogonal, and the weight is free.
+    """Muon, which orthogonalizes the updates of unconstrained weights (Jordan and others, 2024).
 
-    With β for `momentum`, a step is `m ← β·m + (1−β)·g` and `O = orthogonalize(β·m + (1−β)·g)`.
-    The update is `−learning_rate·(s·O + weight_decay·W)`, where `scaling` gives s. The state is a
-    `MuonState`. To keep the weight itself orthogonal, use `muon` or `adam`.
+    With β for `momentum` and g for the gradient, a step computes `m ← β·m + (1−β)·g` and
+    `O = orthogonalize(β·m + (1−β)·g)`. The update of the weight W is
+    `−learning_rate·(s·O + weight_decay·W)`, where `scaling` sets s. The state is a `MuonState`.
+
+    To keep the weight itself orthogonal, use `muon` or `adam`.
 
     Args:
         learning_rate: A number or an Optax schedule.
-        momentum: The decay of the gradient's average.
-        nesterov: If false, O is the factor of `m` itself.
-        weight_decay: A number or a schedule, for the selected leaves. It needs `params`.
-        b2: A number turns on NorMuon. Each column of O is then divided by the root of its running
-            mean square, which decays by `b2`, and the matrix is scaled back to the norm it had.
-        scaling: As in `orthogonalize`. With `"adamw"`, the rate and decay of AdamW carry over.
+        momentum: The decay rate of the moving average of the gradients.
+        nesterov: If false, O is the polar factor of `m` itself.
+        weight_decay: A number or a schedule. It applies to the selected leaves, and `update` then
+            needs `params`.
+        b2: If given, the optimizer is NorMuon (Li and others, 2025). It keeps a moving mean square
+            of each column of O, with the decay rate `b2`. It divides each column by the square root
+            of that mean, and then rescales the matrix to its former norm.
+        scaling: As in `orthogonalize`. With `"adamw"`, you can reuse the learning rate and weight
+            decay that you tuned for AdamW.
         steps: As in `orthogonalize`.
-        dtype: The dtype of the products, by default that of each weight.
-        mu_dtype: The dtype in which real momentum is stored, by default at least float32.
+        dtype: The dtype of the matrix products. The default is that of each weight.
+        mu_dtype: The dtype in which the momentum of real weights is stored. The default is float32,
+            or the weight's dtype if that is wider.
         mask: Which leaves Muon updates; see `orthojax.optim`. Leave out biases and embeddings.
-        rest: The optimizer for the other leaves, by default `optax.adam` at the same rate.
+        rest: The optimizer for the other leaves. The default is `optax.adam` with the same learning
+            rate.
 
     Examples:
         >>> optimizer = oj.optim.unconstrained_muon(0.1, scaling=None, steps=None)
@@ -150,7 +157,7 @@ def _below_one(decay: Any) -> Any:
 
 
 def _scale_by_column_rms(leaves: Leaves, b2: Any) -> optax.GradientTransformation:
-    """NorMuon's part (arXiv 2510.05491). Its state is a list of mean squares."""
+    """NorMuon's part (Li and others, 2025). Its state is a list of mean squares."""
 
     def init_fn(params: Any) -> Any:
         return [x.real.sum(y.rows) * 0 for x, y in zip(params, layouts, strict=True)]

@@ -1,8 +1,9 @@
-"""Rotations of space: their forms, Jacobians and noise. Real only.
+"""Rotations in three dimensions: conversions, Jacobians and distributions. All input is real.
 
-Quaternions are `(x, y, z, w)`, as in SciPy, or `(w, x, y, z)` with `scalar_first=True`. One that is
-read as a rotation is normalized, and zero gives NaN. A matrix that is read as a rotation counts as
-its nearest orthogonal matrix, and a reflection gives NaN. Matrices act on column vectors.
+Quaternions are `(x, y, z, w)`, as in SciPy, or `(w, x, y, z)` with `scalar_first=True`. A
+quaternion that stands for a rotation is normalized first, and zero gives NaN. A matrix that stands
+for a rotation is first replaced by its nearest orthogonal matrix, and gives NaN if that has
+determinant −1. Matrices act on column vectors.
 """
 
 from orthojax.so3._convert import (

@@ -16,7 +16,7 @@ from orthojax.so3._formula import Formula
 
 
 def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
-    """The unit quaternion `(sin(θ/2)·v/θ, cos(θ/2))` of the rotation by θ = ‖v‖ about `v`.
+    """Convert a rotation vector to the unit quaternion `(sin(θ/2)·v/θ, cos(θ/2))`, with θ = ‖v‖.
 
     Shapes: `v` (..., 3) → (..., 4).
 
@@ -28,7 +28,7 @@ def rotvec_to_quat(v: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 
 def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
-    """The matrix `expm(hat(v))` of the rotation by ‖v‖ about `v`.
+    """Convert a rotation vector to the matrix `expm(hat(v))`, which rotates by ‖v‖ about `v`.
 
     Shapes: `v` (..., 3) → (..., 3, 3).
 
@@ -40,10 +40,11 @@ def rotvec_to_matrix(v: Operand, /) -> Float[Array, "*batch 3 3"]:
 
 
 def sixd_to_matrix(x: Operand, /) -> Float[Array, "*batch 3 3"]:
-    """The rotation whose first two columns are `x[:3]` and `x[3:]`, after Gram-Schmidt.
+    """Convert six numbers to a rotation matrix (Zhou and others, 2019).
 
-    Unlike quaternions and angles, this form has no jumps, which suits a network's output. Halves
-    that are zero or parallel give NaN.
+    Gram-Schmidt turns `x[:3]` and `x[3:]` into the first two columns. Unlike quaternions and Euler
+    angles, this representation is continuous in the rotation, which suits the output of a network.
+    The result is NaN if either half is zero or if the halves are parallel.
 
     Shapes: `x` (..., 6) → (..., 3, 3).
 
@@ -57,7 +58,7 @@ def sixd_to_matrix(x: Operand, /) -> Float[Array, "*batch 3 3"]:
 
 
 def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
-    """The first column of `r` and then the second, as they are.
+    """Return the first column of `r` followed by the second, without any projection.
 
     Shapes: `r` (..., 3, 3) → (..., 6).
 
@@ -69,7 +70,7 @@ def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
 
 
 def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
-    """The rotation vector of a quaternion, no longer than π.
+    """Convert a quaternion to a rotation vector of length at most π.
 
     Shapes: `q` (..., 4) → (..., 3).
 
@@ -81,7 +82,7 @@ def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 
 def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3 3"]:
-    """The rotation matrix of a quaternion. `q` and `−q` give the same.
+    """Convert a quaternion to a rotation matrix. `q` and `−q` give the same matrix.
 
     Shapes: `q` (..., 4) → (..., 3, 3).
 
@@ -93,7 +94,9 @@ def quat_to_matrix(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 
 def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
-    """The unit quaternion, with w ≥ 0, of the rotation nearest to `r`. A reflection gives NaN.
+    """Convert a rotation matrix to a unit quaternion with w ≥ 0.
+
+    `r` is first replaced by its nearest orthogonal matrix. A determinant of −1 gives NaN.
 
     Shapes: `r` (..., 3, 3) → (..., 4).
 
@@ -105,9 +108,9 @@ def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 
 
 def matrix_to_rotvec(r: Operand, /) -> Float[Array, "*batch 3"]:
-    """The rotation vector, no longer than π, of the rotation nearest to `r`.
+    """Convert a rotation matrix to a rotation vector of length at most π.
 
-    A reflection gives NaN.
+    `r` is first replaced by its nearest orthogonal matrix. A determinant of −1 gives NaN.
 
     Shapes: `r` (..., 3, 3) → (..., 3).
 

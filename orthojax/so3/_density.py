@@ -28,11 +28,13 @@ _SINHC = [1 / math.factorial(2 * k + 1) for k in range(10)]
 
 
 def igso3_log_density(rotvec: Operand, sigma: Operand, /) -> Float[Array, "*batch"]:
-    """The logarithm of the density of `igso3` against the Haar measure.
+    """Compute the log density of `igso3`, with respect to the uniform probability measure.
 
-    At the angle ω that density is `Σ (2l+1)·exp(−l(l+1)σ²/2)·sin((l+½)ω)/sin(ω/2)`. Its gradient in
-    `rotvec` is the score that diffusion models need, and both stay finite far in the tail.
-    `sigma` broadcasts with the batch, and gives NaN unless it is positive.
+    At the angle ω the density is `Σ (2l+1)·exp(−l(l+1)σ²/2)·sin((l+½)ω)/sin(ω/2)`. The gradient of
+    its logarithm with respect to `rotvec` is the score that diffusion models need. The logarithm
+    and the score stay finite far in the tail.
+
+    `sigma` broadcasts with the batch axes. If it is not positive, the result is NaN.
 
     Shapes: `rotvec` (..., 3), `sigma` (...) → (...).
 

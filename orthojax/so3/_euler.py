@@ -22,14 +22,15 @@ from orthojax.so3._formula import Formula
 def euler_to_matrix(
     seq: str, angles: Operand, /, *, degrees: bool = False
 ) -> Float[Array, "*batch 3 3"]:
-    """The rotation made of three successive rotations, about the axes in `seq`.
+    """Convert Euler angles to a matrix, by three successive rotations about the axes in `seq`.
 
     Shapes: `angles` (..., 3) → (..., 3, 3).
 
     Args:
-        seq: Three axes, as in SciPy: `"xyz"` and the like are fixed (extrinsic), and `"XYZ"` and
-            the like move with the body (intrinsic). Consecutive axes must differ.
-        angles: Of shape `(..., 3)`.
+        seq: Three axes, as in SciPy. Lower-case axes, such as `"xyz"`, are fixed in space
+            (extrinsic). Upper-case axes, such as `"XYZ"`, move with the body (intrinsic).
+            Consecutive axes must differ.
+        angles: The angles, of shape `(..., 3)`.
         degrees: Whether the angles are degrees rather than radians.
 
     Examples:
@@ -40,13 +41,13 @@ def euler_to_matrix(
 
 
 def matrix_to_euler(seq: str, r: Operand, /, *, degrees: bool = False) -> Float[Array, "*batch 3"]:
-    """The angles that `euler_to_matrix` maps to the rotation nearest to `r`.
+    """Convert a rotation matrix to the angles that `euler_to_matrix` takes.
 
-    A reflection gives NaN.
+    `r` is first replaced by its nearest orthogonal matrix. A determinant of −1 gives NaN.
 
-    The first and third lie in [−π, π]. The second lies in [0, π] if the first and third axes are
-    the same, and else in [−π/2, π/2]. At its ends (gimbal lock) the third angle is zero, as in
-    SciPy, and there is no derivative.
+    The first and third angles lie in [−π, π]. The second lies in [0, π] if the first and third axes
+    are the same, and otherwise in [−π/2, π/2]. At the ends of that range (gimbal lock), the third
+    angle is zero, as in SciPy, and there is no derivative.
 
     Shapes: `r` (..., 3, 3) → (..., 3).
 

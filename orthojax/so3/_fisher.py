@@ -41,17 +41,19 @@ LIMIT = 64
 def fisher(
     key: ArrayLike, f: Operand, shape: Sequence[int] | None = None
 ) -> Float[Array, "*shape 3 3"]:
-    """Draw rotation matrices with density proportional to `exp(tr(FᵀR))`.
+    """Draw rotation matrices from the matrix Fisher distribution, with density ∝ `exp(tr(FᵀR))`.
 
-    The mode is `nearest_orthogonal(f, special=True)`. The draws are exact, by rejection, and raise
-    if they are differentiated in `f`. The bits drawn for a key may change between releases.
+    The mode is `nearest_orthogonal(f, special=True)`. The samples are exact. They come from
+    rejection sampling, so differentiating them with respect to `f` raises `TypeError`. The values
+    drawn for a given key may change between releases.
 
     Shapes: `key` (), `f` (..., 3, 3) → (..., 3, 3).
 
     Args:
         key: One JAX random key.
-        f: Real 3×3 matrices, whose batch broadcasts to `shape`. Zero gives Haar.
-        shape: The batch's shape; that of `f` if `None`.
+        f: Real 3×3 matrices, whose batch axes broadcast to `shape`. Zero gives the uniform
+            distribution.
+        shape: The batch shape of the result. The default is that of `f`.
 
     Examples:
         >>> r = oj.so3.fisher(jax.random.key(0), 10 * jnp.eye(3), (10_000,))
@@ -66,10 +68,13 @@ def fisher(
 
 
 def fisher_log_density(r: Operand, f: Operand, /) -> Float[Array, "*batch"]:
-    """The log density of `fisher` at the rotation `r`, against the uniform probability measure.
+    """Compute the log density of `fisher` at the rotation `r`.
 
-    It is `tr(FᵀR) − log c(F)`, with `r` taken as it is. Its derivatives in `f` hold everywhere,
-    also at zero and at tied singular values. The gradient is `r` minus the distribution's mean.
+    It is `tr(FᵀR) − log c(F)`, where c normalizes the density with respect to the uniform
+    probability measure. `r` is used as given, without projection.
+
+    The derivatives with respect to `f` exist everywhere, including at zero and at repeated singular
+    values. The gradient is `r` minus the mean of the distribution.
 
     Shapes: `r` (..., 3, 3), `f` (..., 3, 3) → (...).
 

@@ -23,7 +23,9 @@ _SERIES = [
 
 
 def left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
-    """The J with `exp(v + dv) ≈ exp(J·dv)·exp(v)`. The right Jacobian is that of `−v`.
+    """Compute the left Jacobian J, for which `exp(v + dv) ≈ exp(J·dv)·exp(v)`.
+
+    The right Jacobian is the left Jacobian of `−v`.
 
     Shapes: `rotvec` (..., 3) → (..., 3, 3).
 
@@ -35,7 +37,7 @@ def left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
 
 
 def inverse_left_jacobian(rotvec: Operand, /) -> Float[Array, "*batch 3 3"]:
-    """The inverse of `left_jacobian`. It has poles at angles 2π, 4π, ….
+    """Compute the inverse of `left_jacobian`. It has poles at the angles 2π, 4π, and so on.
 
     Shapes: `rotvec` (..., 3) → (..., 3, 3).
 

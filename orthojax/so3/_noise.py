@@ -39,19 +39,21 @@ def igso3(
     shape: Sequence[int] | None = None,
     dtype: DTypeLike | None = None,
 ) -> Float[Array, "*shape 3"]:
-    """Draw rotation vectors, no longer than π, from the isotropic normal distribution on SO(3).
+    """Draw rotation vectors from the isotropic Gaussian distribution on SO(3).
 
-    It is the law of a Brownian motion after the time σ². Small `sigma` gives N(0, σ²I), and large
-    gives Haar. The distribution is promised; the bits drawn for a key may change between releases.
+    Each vector has a length of at most π. This is the distribution of a Brownian motion at time σ².
+    It approaches N(0, σ²I) for small `sigma`, and the uniform distribution for large `sigma`. The
+    values drawn for a given key may change between releases.
 
     Shapes: `key` (), `sigma` (...) → (..., 3).
 
     Args:
         key: One JAX random key.
-        sigma: Real numbers that broadcast to `shape`. They may be traced, and differentiated. Zero
-            gives zeros, and a negative one NaN.
-        shape: The batch's shape; that of `sigma` if `None`.
-        dtype: A real floating dtype; that of `sigma`, or JAX's default float, if `None`.
+        sigma: Real numbers that broadcast to `shape`. They may be traced, and the samples are
+            differentiable with respect to them. Zero gives a zero vector, and a negative number
+            gives NaN.
+        shape: The batch shape of the result. The default is the shape of `sigma`.
+        dtype: A real floating dtype. The default is that of `sigma`, or else JAX's default float.
 
     Examples:
         >>> v = oj.so3.igso3(jax.random.key(0), 0.1, (10_000,))

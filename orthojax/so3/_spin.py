@@ -14,7 +14,7 @@ from orthojax.so3._formula import Formula
 def quat_multiply(
     p: Operand, q: Operand, /, *, scalar_first: bool = False
 ) -> Float[Array, "*batch 4"]:
-    """Hamilton's product: the rotation `q`, then `p`. Nothing is normalized.
+    """Compute the Hamilton product, which rotates by `q` and then by `p`. Nothing is normalized.
 
     Shapes: `p` (..., 4), `q` (..., 4) → (..., 4).
 
@@ -26,7 +26,7 @@ def quat_multiply(
 
 
 def quat_conjugate(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 4"]:
-    """The quaternion with the opposite vector part: the inverse rotation.
+    """Negate the vector part of a quaternion, which gives the inverse rotation.
 
     Shapes: `q` (..., 4) → (..., 4).
 
@@ -40,7 +40,7 @@ def quat_conjugate(q: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def quat_apply(
     q: Operand, v: Operand, /, *, scalar_first: bool = False
 ) -> Float[Array, "*batch 3"]:
-    """The vector `v` rotated by `q`: `quat_to_matrix(q) @ v`.
+    """Rotate the vector `v` by the quaternion `q`. The result is `quat_to_matrix(q) @ v`.
 
     Shapes: `q` (..., 4), `v` (..., 3) → (..., 3).
 
@@ -54,7 +54,9 @@ def quat_apply(
 def slerp(
     p: Operand, q: Operand, t: Operand, /, *, scalar_first: bool = False
 ) -> Float[Array, "*batch 4"]:
-    """The unit quaternion a fraction `t` of the way from `p` to `q` or `−q`, along the shorter arc.
+    """Interpolate between unit quaternions, from `p` (t=0) to `q` (t=1).
+
+    The path is the shorter of the arcs to `q` and to `−q`, which are the same rotation.
 
     Shapes: `p` (..., 4), `q` (..., 4), `t` (...) → (..., 4).
 
@@ -66,9 +68,9 @@ def slerp(
 
 
 def align(u: Operand, v: Operand, /) -> Float[Array, "*batch 3 3"]:
-    """The matrix of the smallest rotation that takes the direction of `u` to that of `v`.
+    """Find the matrix of the smallest rotation that maps the direction of `u` to that of `v`.
 
-    Opposite directions give one of the half turns, and a zero vector gives NaN.
+    Opposite directions give one of the possible rotations by π. A zero vector gives NaN.
 
     Shapes: `u` (..., 3), `v` (..., 3) → (..., 3, 3).
 

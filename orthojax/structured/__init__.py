@@ -1,7 +1,8 @@
-"""Orthogonal operators that are never formed.
+"""Multiplication by large orthogonal matrices that are never formed.
 
-Each returns Q times the vectors that lie along `axis` of `x`, whose other axes are batch. The
-operators have no batch axes; `vmap` gives them some. Q is orthogonal if its factors or blocks are.
+Each function multiplies the vectors along `axis` of `x` by a matrix Q. The other axes of `x` are
+batch axes. Q is orthogonal if its factors or blocks are. These cannot have batch axes, so use
+`vmap` for a batch of operators.
 """
 
 from orthojax.structured._butterfly import butterfly

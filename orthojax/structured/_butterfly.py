@@ -22,11 +22,14 @@ _NAME = "structured.butterfly"
 def butterfly(
     blocks: Operand, x: Operand, /, *, axis: int = -1, adjoint: bool = False
 ) -> Inexact[Array, "*shape"]:
-    """Multiply the vectors along `axis` by the product of `S⁻ˡ·blockdiag(blocks[l])·Sˡ`.
+    """Multiply the vectors along `axis` by a product of block diagonal matrices and shuffles.
 
-    Level 0 acts first, and the shuffle is `S·x = x.reshape(n/b, b).T.ravel()`. This order is a
-    stored format. One level is block diagonal, identity blocks give the identity, and from
-    ⌈log_b n⌉ levels every entry reaches every other. A vector takes n·b multiplications a level.
+    Level l multiplies by `S⁻ˡ·blockdiag(blocks[l])·Sˡ`, with the shuffle
+    `S·x = x.reshape(n/b, b).T.ravel()`. Level 0 acts first. This order is a stored format.
+
+    A single level is block diagonal, and identity blocks give the identity. With at least ⌈log_b n⌉
+    levels, every entry of the result depends on every entry of `x`. Each level takes n·b
+    multiplications for each vector.
 
     Shapes: `blocks` (levels, n/b, b, b), `x` (..., n) → (..., n), with n along `axis`.
 
@@ -49,9 +52,10 @@ def butterfly(
         small = [b for b in range(1, math.isqrt(n) + 1) if n % b == 0]
         sizes = sorted({*small, *(n // b for b in small)}, key=lambda b: (abs(b - asked), b))
         fitting = " or ".join(f"(levels, {n // b}, {b}, {b})" for b in sorted(sizes[:3]))
+        hint = f", so `blocks` could be {fitting}" if fitting else ""
         raise ValueError(
             f"{_NAME} needs `blocks` of shape (levels, n/b, b, b), but got {shape}. Along axis "
-            f"{axis}, `x` of shape {x.shape} has n = {n}, which fits {fitting or 'no blocks'}."
+            f"{axis}, `x` of shape {x.shape} has n = {n}{hint}."
         )
     adjoint = arguments.flag(_NAME, "adjoint", adjoint)
     return along_axis(_butterfly, [blocks], x, axis=axis, adjoint=adjoint)

@@ -25,25 +25,27 @@ _PANEL = 32
 def haar(
     key: ArrayLike, x: Operand, /, *, axis: int = -1, adjoint: bool = False
 ) -> Inexact[Array, "*batch n"]:
-    """Q times the vectors, for a real n×n matrix Q that is exactly Haar and is never stored.
+    """Multiply the vectors along `axis` by a random orthogonal matrix that is never stored.
 
-    It takes O(n²) time for each vector, and O(n) memory beside the vectors, gradient included. Q
-    depends on `key` and n alone, and which Q a key gives is a stored format. It is not the matrix
-    that `orthojax.haar` draws. The key is consumed, so to undo the rotation under `debug_key_reuse`
-    pass `jax.random.clone(key)`.
+    The matrix Q is real, and exactly Haar distributed. Each vector takes O(n²) time. The memory
+    beyond the vectors is O(n), for the gradient too.
+
+    Q depends only on `key` and n, and will stay the same in later releases. It is not the matrix
+    that `orthojax.haar` draws. To undo the rotation, call again with the same key and
+    `adjoint=True`. If `jax.debug_key_reuse` is on, pass `jax.random.clone(key)`.
 
     Shapes: `key` (), `x` (..., n) → (..., n).
 
     Args:
         key: One JAX random key.
-        x: The vectors.
-        axis: The axis of `x` along which they lie.
+        x: An array with length n along `axis`.
+        axis: The axis of the vectors.
         adjoint: Multiply by the inverse of Q instead.
 
     Examples:
         >>> key = jax.random.key(0)
-        >>> turned = oj.structured.haar(key, jnp.array([3.0, 4.0, 0.0]))
-        >>> print(oj.structured.haar(key, turned, adjoint=True).round(3) + 0)
+        >>> rotated = oj.structured.haar(key, jnp.array([3.0, 4.0, 0.0]))
+        >>> print(oj.structured.haar(key, rotated, adjoint=True).round(3) + 0)
         [3. 4. 0.]
     """
     name = "structured.haar"

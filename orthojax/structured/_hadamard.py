@@ -19,12 +19,15 @@ from orthojax._dense.modes import kronecker_product
 
 
 def hadamard(x: Operand, /, *, axis: int = -1) -> Inexact[Array, "*shape"]:
-    """Multiply the vectors along `axis` by `C ⊗ H/√n`, for any length n = m·2ʲ with m odd.
+    """Apply a normalized Hadamard transform along `axis`, generalized to any length.
 
-    H is Sylvester's matrix of order 2ʲ, and `C[p, q] = cos(2πpq/m) + sin(2πpq/m)` is Hartley's. So
-    this is a Hadamard matrix only at a power of two. For every n it is orthogonal, symmetric and
-    its own inverse, and no entry exceeds √(2/n). It is a stored format. A vector takes
-    O(n log n) operations, and the gradient stores nothing.
+    For a length n = m·2ʲ with m odd, the matrix is `C ⊗ H/√n`. Here H is Sylvester's Hadamard
+    matrix of order 2ʲ, and `C[p, q] = cos(2πpq/m) + sin(2πpq/m)` is the Hartley matrix. So the
+    result is a true Hadamard transform only if n is a power of two.
+
+    For every n the matrix is orthogonal, symmetric and its own inverse, and no entry exceeds
+    √(2/n). It is a stored format. Each vector takes O(n log n) operations, and nothing is stored
+    for the gradient.
 
     Shapes: `x` (..., n) → (..., n), with n along `axis`.
 

@@ -21,9 +21,10 @@ _NAME = "structured.kronecker"
 def kronecker(
     factors: Sequence[Operand], x: Operand, /, *, axis: int = -1, adjoint: bool = False
 ) -> Inexact[Array, "*shape"]:
-    """Multiply the vectors along `axis` by `factors[0] ⊗ factors[1] ⊗ …`, as `jnp.kron` orders it.
+    """Multiply the vectors along `axis` by the Kronecker product `factors[0] ⊗ factors[1] ⊗ …`.
 
-    For factors of sizes mᵢ a vector takes n·Σ mᵢ multiplications.
+    The order of the entries is that of `jnp.kron`. For factors of sizes mᵢ, each vector takes n·Σ
+    mᵢ multiplications.
 
     Shapes: `factors` each (mᵢ, mᵢ), `x` (..., n) → (..., n), with n along `axis`.
 
