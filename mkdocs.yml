@@ -4,7 +4,7 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, navigation.sections]
 nav:
   - Getting started: index.md
   - Tasks:
@@ -49,6 +49,7 @@ plugins:
           options:
             separate_signature: true
             show_root_heading: true
+            show_root_members_full_path: true
             heading_level: 3
             members_order: source
             show_source: false
