@@ -156,5 +156,5 @@ def test_a_refusal_is_prompt_and_says_what_arrived():
         oj.haar(jax.random.key(0), (65536, 65536))
     # Trying every divisor of this length would take days.
     x = jax.ShapeDtypeStruct((2**40,), "float32")
-    with pytest.raises(ValueError, match=rf"fits .*\(levels, {2**39}, 2, 2\)"):
+    with pytest.raises(ValueError, match=rf"could be .*\(levels, {2**39}, 2, 2\)"):
         jax.eval_shape(oj.structured.butterfly, np.ones((1, 1, 2, 2)), x)
