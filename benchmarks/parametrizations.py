@@ -5,7 +5,6 @@ The problem is the benchmark's PCA of 64×8, from 24 Haar starts, each with a fr
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from jax import Array
 import orthojax as oj
 from benchmarks.contenders.our_optimizers import step
 from benchmarks.problems.optimizers import inputs, solved
-from benchmarks.report import markdown
+from benchmarks.report import markdown, save_table
 
 _STARTS, _STEPS, _RATES = 24, 1000, (0.003, 0.01, 0.03, 0.1, 0.3)
 _MAPS: dict[str, Callable[[Array, Array], Array]] = {
@@ -53,9 +52,7 @@ def main() -> None:
             done = solved(np.asarray(_train(name, starts, covariance, rate)))
             steps = done.argmax(0)[done.any(0)]
             rows[-1].append(f"{len(steps)} ({np.median(steps):.0f})" if len(steps) else "0")
-    print(table := markdown(["Learning rate", *map(str, _RATES)], rows))
-    Path("out/benchmark").mkdir(parents=True, exist_ok=True)
-    Path("out/benchmark/parametrizations.md").write_text(table, "utf-8")
+    save_table("parametrizations", markdown(["Learning rate", *map(str, _RATES)], rows))
 
 
 if __name__ == "__main__":

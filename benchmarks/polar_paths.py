@@ -4,7 +4,6 @@ import contextlib
 import statistics
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -13,7 +12,7 @@ import numpy as np
 from benchmarks.cell import GRADIENT, haar
 from benchmarks.contenders import ours
 from benchmarks.problems import kernels
-from benchmarks.report import markdown
+from benchmarks.report import markdown, save_table
 from orthojax._backend import thresholds
 from orthojax._polar import iteration, lyapunov, methods
 
@@ -66,9 +65,7 @@ def main() -> None:
         rounds = [[*map(_seconds, calls)] for _ in range(6)][1:]
         without, own = map(statistics.median, zip(*rounds, strict=True))
         rows.append([name, where, "×".join(map(str, shape)), f"{without / own:.1f}×"])
-    print(table := markdown(["Path", "Input", "Timed at", "Speedup"], rows))
-    Path("out/benchmark").mkdir(parents=True, exist_ok=True)
-    Path("out/benchmark/polar_paths.md").write_text(table, "utf-8")
+    save_table("polar_paths", markdown(["Path", "Input", "Timed at", "Speedup"], rows))
 
 
 if __name__ == "__main__":

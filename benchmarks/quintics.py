@@ -1,7 +1,6 @@
 """How near to 1 `approximate_polar` takes singular values, beside the iteration of Optax's Muon."""
 
 import itertools
-from pathlib import Path
 from typing import Any, cast
 
 import jax
@@ -12,7 +11,7 @@ from optax.contrib import scale_by_muon
 
 import orthojax as oj
 from benchmarks.cell import haar
-from benchmarks.report import markdown
+from benchmarks.report import markdown, save_table
 
 _STEPS = (3, 4, 5, 6, 7, 8)
 
@@ -47,9 +46,7 @@ def main() -> None:
     for (name, method), dtype in itertools.product(methods.items(), ("float32", "bfloat16")):
         m, function = jnp.asarray(_matrices(), dtype), cast(Any, method)
         rows.append([f"{name}, {dtype}", *(_delta(m, function(m, steps=s)) for s in _STEPS)])
-    print(table := markdown(["Steps", *map(str, _STEPS)], rows))
-    Path("out/benchmark").mkdir(parents=True, exist_ok=True)
-    Path("out/benchmark/quintics.md").write_text(table, "utf-8")
+    save_table("quintics", markdown(["Steps", *map(str, _STEPS)], rows))
 
 
 if __name__ == "__main__":

@@ -84,6 +84,13 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
+def save_table(name: str, table: str, folder: Path = Path("out/benchmark")) -> None:
+    """Print a table, and write it where `benchmarks.publish` looks for it."""
+    print(table)
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.md").write_text(table, "utf-8")
+
+
 def headline(results: list[Result]) -> str:
     """The README's table."""
     return summary(results, _HEADLINE)

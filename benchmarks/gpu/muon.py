@@ -14,7 +14,7 @@ from benchmarks.cell import OURS
 from benchmarks.contenders.muon import optimizer
 from benchmarks.gpu.h100 import mesh_of
 from benchmarks.problems.muon import shapes
-from benchmarks.report import markdown
+from benchmarks.report import markdown, save_table
 
 _DEVICES = 8
 # A device may do this many eighths of the arithmetic.
@@ -97,9 +97,7 @@ def main() -> None:
         "Received, MiB",
         "Temporaries, MiB",
     ]
-    print(table := markdown(header, rows))
-    options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "muon_devices.md").write_text(table, "utf-8")
+    save_table("muon_devices", markdown(header, rows), options.out)
     if max(shares) > _BUDGET:
         sys.exit(f"A device does more than {_BUDGET} eighths of the arithmetic.")
 

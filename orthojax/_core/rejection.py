@@ -29,6 +29,9 @@ def first_accepted(test: Test, operands: Sequence[Array], *, limit: int, stride:
     element gives up at once where it is NaN.
     """
 
+    def in_strides(count: Array, found: Array, xs: Any) -> Array:
+        return _attempts(test, limit, count, found, xs, stride)[1]
+
     @jax.custom_batching.custom_vmap
     def search(*xs: Array) -> Array:
         # A pending element has −1.
@@ -38,9 +41,7 @@ def first_accepted(test: Test, operands: Sequence[Array], *, limit: int, stride:
         return by_platform(
             *start,
             cpu=functools.partial(_gathering, test, limit, 2 * (large and not on_a_mesh(*xs))),
-            accelerator=lambda count, found, xs: _attempts(test, limit, count, found, xs, stride)[
-                1
-            ],
+            accelerator=in_strides,
         )
 
     @search.def_vmap
