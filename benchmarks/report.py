@@ -20,7 +20,7 @@ _GROUPS: list[Group] = [
     ("haar, expm, cayley and polar near at n=8 to 64", "kernels", _MAIN, (8, 16, 32, 64)),
     ("The same four at n=256 and 1024", "kernels", _MAIN, (256, 1024)),
     ("All large batches of square matrices", "kernels", (), ()),
-    ("The same at n=5, 6, 12, 24 and 100", "off-grid", (), ()),
+    ("Large batches at n=5, 6, 12, 24 and 100, without gradients", "off-grid", (), ()),
     ("All workloads", workloads.SUITES, (), ()),
     *((f"Workloads: {kind}", kind, (), ()) for kind in workloads.SUITES),
     ("One Adam step", "optimizers", ("adam",), ()),

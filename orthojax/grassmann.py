@@ -175,8 +175,9 @@ def mean(
     """Compute the chordal mean of subspaces.
 
     The mean is spanned by the k leading eigenvectors of the weighted sum of the projectors. Of all
-    its frames, the result is the one nearest to the input of largest weight, or to the first such
-    input. It is differentiable wherever the k-th eigenvalue is larger than the next.
+    its frames, the result is the one nearest to the input of largest weight. If several inputs have
+    that weight, the first is used. The mean is differentiable wherever the k-th eigenvalue is
+    larger than the next.
 
     Shapes: `x` (..., m, n, k), `weights` (..., m) → (..., n, k), with m along `axis`.
 

@@ -43,7 +43,7 @@ _LONG_COLUMN = 1.8**6
 def expm(a: Operand, /) -> Inexact[Array, "*batch n n"]:
     """Compute the matrix exponential of the skew part of `a`.
 
-    The symmetric part is ignored, so any square array can serve as a parameter. The result is
+    The Hermitian part is ignored, so any square array can serve as a parameter. The result is
     orthogonal as long as the norm of the skew part is at most 1/eps. For larger norms it may be
     NaN.
 

@@ -42,9 +42,9 @@ def nearest_orthogonal(
 ) -> Inexact[Array, "*batch n k"]:
     """Find the orthogonal matrix that is nearest to `m` in the Frobenius norm.
 
-    This is the polar factor of `m`, which equals `u @ vh` from its thin SVD. Unlike the SVD, it has
-    a finite derivative at repeated singular values. A singular `m` has several nearest matrices,
-    and one of them is returned. For a zero matrix that is `eye(n, k)`.
+    This is the polar factor of `m`, which equals `u @ vh` from its thin SVD. Unlike `u` and `vh`
+    themselves, it is differentiable at repeated singular values. A singular `m` has several nearest
+    matrices, and one of them is returned. For a zero matrix that is `eye(n, k)`.
 
     Shapes: `m` (..., n, k) → (..., n, k).
 
