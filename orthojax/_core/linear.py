@@ -42,10 +42,10 @@ def linear_map(
     """
     # Each of these is called more than once, and `jit` traces it only the first time.
     jitted = {f: jax.jit(f) for f in (forward, adjoint, differentiable or forward)}
-    reference, transpose = (
-        jitted[differentiable or forward],
-        transpose_from_adjoint(jitted[adjoint]),
-    )
+    # JAX splits off whatever in the reference does not depend on x. Outside `jit` it would compute
+    # and store all that, for each step of a loop, although a first derivative never reads it.
+    reference = jax.checkpoint(jitted[differentiable or forward], prevent_cse=False)
+    transpose = transpose_from_adjoint(jitted[adjoint])
     result = x if result is None else result
     x = _tie(x, x)
     zero = _tie(jnp.zeros_like(result), x)

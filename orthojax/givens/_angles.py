@@ -107,9 +107,9 @@ def _multiply(angles: Array, n: int) -> Array:
 def _product(angles: Array, *, n: int) -> Array:
     if n == 1:
         return jnp.ones_like(angles, shape=(*angles.shape[:-1], 1, 1))
-    return by_platform(
-        angles, cpu=lambda a: _rotation(a, n), accelerator=lambda a: polish(product_by_tiles(a, n))
-    )
+    # Outside `jit`, reverse mode stores the work of both ways, whichever of them runs.
+    by_tiles = jax.checkpoint(lambda a: polish(product_by_tiles(a, n)), prevent_cse=False)
+    return by_platform(angles, cpu=lambda a: _rotation(a, n), accelerator=by_tiles)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
