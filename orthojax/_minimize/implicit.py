@@ -1,5 +1,6 @@
-"""The derivative of a minimizer, by the implicit function theorem."""
+"""The derivatives of a minimizer and of the minimum, by the implicit function theorem."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,86 +8,180 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from orthojax._core.entries import choose
+from orthojax._core.nan import nan_unless
 from orthojax._core.scaling import magnitude, normalized, power_of_two
-from orthojax._minimize.space import Space, dot, signs
+from orthojax._minimize.problem import Problem
+from orthojax._minimize.space import dot, scattered
 
 Linear = Callable[[Array], Array]
 
 _MOST_STEPS = 10_000
+# The products with the Hessian that estimate the size of each of its rows.
+_SAMPLES = 4
 
 
-def as_minimizer(
-    space: Space, cost: Callable[[Array], Array], x: Array, gradient_norm: Array
-) -> Array:
-    """x, a minimizer of the cost with a gradient this long, with its derivatives."""
-    unit = _unit_of_curvature(space, cost, x)
+def _gradient(problem: Problem, x: Array) -> Array:
+    return jax.grad(problem.cost)(x)
 
-    def equation(x: Array) -> Array:
-        # Its Jacobian at a solution is the Hessian on the tangent space, and I on the normal one.
-        y = space.polished(x)
-        return space.tangent(y, unit * jax.grad(cost)(y)) + (x - y)
 
-    def solve(jacobian: Linear, b: Array) -> Array:
+def _change(function: Callable[[Problem], Array], problem: Problem, tangent: Problem) -> Array:
+    """A derivative in only those arrays that change. In the others it need not be finite."""
+    (leaves, structure), tangents = jax.tree.flatten(problem), jax.tree.leaves(tangent)
+    changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def of(changing: dict[int, Array]) -> Array:
+        return function(structure.unflatten(changing.get(i, x) for i, x in enumerate(leaves)))
+
+    return jax.jvp(of, ({i: leaves[i] for i in changes},), (changes,))[1]
+
+
+@jax.custom_jvp
+def minimum(problem: Problem, x: Array, converged: Array) -> Array:
+    """The cost at its minimizer x."""
+    return problem.cost(x)
+
+
+@functools.partial(minimum.defjvp, symbolic_zeros=True)
+def _minimum_jvp(
+    primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]
+) -> tuple[Array, Array]:
+    # The cost is stationary in x, so the change of x does not count, and need not even exist.
+    problem, x, converged = primals
+    slope = _change(lambda problem: problem.cost(x), problem, tangents[0])
+    return minimum(*primals), _solved(lambda v: v, slope, lambda b: (b, converged))
+
+
+@jax.custom_jvp
+def minimizer(problem: Problem, x: Array, converged: Array) -> Array:
+    """x, where the cost is least, with its derivatives."""
+    return x
+
+
+@functools.partial(minimizer.defjvp, symbolic_zeros=True)
+def _minimizer_jvp(
+    primals: tuple[Problem, Array, Array], tangents: tuple[Problem, Array, Array]
+) -> tuple[Array, Array]:
+    # The tangent gradient P·G stays zero, so Hess·dx = −P·dG.
+    (problem, _, converged), x = primals, minimizer(*primals)
+    space = problem.space
+    tangent = functools.partial(space.tangent, x)
+    gradient, change_of_gradient = jax.linearize(functools.partial(_gradient, problem), x)
+    change = _change(lambda problem: _gradient(problem, x), problem, tangents[0])
+
+    def row_sizes(seed: Array) -> Array:
+        v = scattered(x, seed)
+        v += jnp.sign(v)
+        return jnp.abs(change_of_gradient(v)) + jnp.abs(space.weingarten_term(x, gradient, v))
+
+    # In this unit the Hessian is about 1, so its rounding errors and those of I below are alike.
+    rows = lax.stop_gradient(jax.vmap(row_sizes)(jnp.arange(_SAMPLES, dtype=jnp.int32)).max(0))
+    unit = power_of_two(magnitude(rows, (-1,)))[0]
+    rows = jnp.maximum(unit * rows, space.eps**2)
+    # Along a symmetry, the curvature is as far from zero as x is from the true minimizer.
+    sizes = space.entry_sizes(x, jnp.maximum(jnp.abs(x), 1))
+    flat = lax.stop_gradient(unit * jnp.abs(tangent(gradient)) / sizes) + space.eps * rows
+
+    def hessian(v: Array) -> Array:
+        return tangent(unit * (change_of_gradient(v) - space.weingarten_term(x, gradient, v)))
+
+    def extended(v: Array) -> Array:
+        """The Hessian on the tangent space, and I on the normal one."""
+        return hessian(along := tangent(v)) + (v - along)
+
+    def solve(b: Array) -> tuple[Array, Array]:
         b, factor = normalized(b, (-1,))
-        tangent = space.tangent(x, b)
-        # Along a symmetry, the curvature is as far from zero as x is from the true minimizer.
-        flat = 0.01 * unit * gradient_norm / space.radius(x)
-        found = _conjugate_gradients(
-            lambda v: space.tangent(x, jacobian(v)), space.tangent(x, tangent), flat, space.eps
-        )
-        return (found + (b - tangent)) / factor
+        along = tangent(b)
+        precondition = problem.preconditioner and functools.partial(problem.precondition, x)
+        system = _System(lambda v: hessian(tangent(v)), precondition, rows, flat, space.eps)
+        # A second projection removes what rounding left of a long normal part.
+        found, solved = _conjugate_gradients(system, tangent(along), b, converged)
+        return (found + (b - along)) / factor, solved & converged
 
-    def tangent_solve(jacobian: Linear, b: Array) -> Array:
-        return lax.custom_linear_solve(jacobian, b, solve, symmetric=True)
-
-    return lax.custom_root(equation, x, lambda _, x: x, tangent_solve)
+    # The solve sees the normal part too, which tells it how much of the rest is rounding.
+    b = -unit * change
+    return x, _solved(extended, b, solve) - (b - tangent(b))
 
 
-def _unit_of_curvature(space: Space, cost: Callable[[Array], Array], x: Array) -> Array:
-    """The power of two that scales the cost's curvature at x to about 1.
+def _solved(matrix: Linear, b: Array, solve: Callable[[Array], tuple[Array, Array]]) -> Array:
+    """The solution of a symmetric system, or NaN if `solve` says that it has failed.
 
-    In any other unit, the rounding errors of one part of the Jacobian would swamp the other part.
+    A cotangent of zero stays zero, so a failed solve that a loss does not use leaves it alone.
     """
-    typical = space.radius(x) * lax.rsqrt(jnp.asarray(x.size).astype(x.dtype))
-    step = math.sqrt(space.eps) * (jnp.abs(x) + typical)
-    here, nearby = map(jax.grad(cost), (x, x + step * signs(x, 0)))
-    change = magnitude(nearby - here, (-1,)) / magnitude(step, (-1,))
-    return power_of_two(jnp.fmax(change, magnitude(here, (-1,)) / space.radius(x)))[0]
+
+    def forward(_: Linear, b: Array) -> Array:
+        found, solved = solve(b)
+        return found * nan_unless(solved, found)
+
+    def backward(_: Linear, b: Array) -> Array:
+        found, solved = solve(b)
+        unused = jnp.all(b == 0)
+        return jnp.where(unused, 0, found) * nan_unless(solved | unused, found)
+
+    return lax.custom_linear_solve(matrix, b, forward, backward, symmetric=True)
+
+
+class _System(NamedTuple):
+    hessian: Linear
+    precondition: Linear | None
+    rows: Array  # the size of each row of the Hessian
+    flat: Array  # for each entry, the curvature that cannot be told from zero
+    eps: float
 
 
 class _Iterate(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
-    square: Array  # of the residual's length
-    best: tuple[Array, Array]  # the solution and the square where that was least
-    stiffest: Array  # the largest curvature so far
+    weighted: Array  # rᵀMr of the step before, for the residual r and the preconditioner M
+    unit: Array  # that of M
+    best: tuple[Array, Array]  # the solution and the size of the residual where that was least
+    curved: Array
     steps: Array
 
 
-def _conjugate_gradients(hessian: Linear, b: Array, flat: Array, eps: float) -> Array:
-    """Solve a semidefinite system. It stops at a direction whose curvature is under `flat`."""
-    square, limit = dot(b, b), jnp.minimum(10 * b.size, _MOST_STEPS)
+def _conjugate_gradients(
+    system: _System, b: Array, whole: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The solution of a semidefinite system, and whether it is one. b is a part of `whole`.
+
+    It stops at a direction without curvature, and has then failed if b has a part along it.
+    """
+    hessian, precondition, rows, flat, eps = system
+
+    def size(v: Array) -> Array:
+        """Each row counts in its own unit, so that a stiff one does not hide the others."""
+        return jnp.max(jnp.abs(v) / rows)
+
+    scale, limit = size(whole), jnp.minimum(100 + 10 * b.size, _MOST_STEPS)
 
     def unfinished(now: _Iterate) -> Array:
-        return (now.steps < limit) & (now.square > (4 * eps) ** 2 * square)
+        return wanted & now.curved & (now.steps < limit) & (now.best[1] > 4 * eps * scale)
 
     def advance(now: _Iterate) -> _Iterate:
-        p, product = now.direction, hessian(now.direction)
-        curvature = dot(p, product) / dot(p, p)
-        stiffest = jnp.maximum(now.stiffest, curvature)
-        curved = curvature > flat + 4 * eps * stiffest
-        length = jnp.where(curved, now.square / dot(p, product), 0)
+        z, unit = now.residual, now.unit
+        if precondition:
+            z = precondition(z)
+            unit = jnp.where(now.steps == 0, normalized(z, (-1,))[1][0], unit)
+            z *= unit
+        weighted = dot(now.residual, z)
+        p = z + weighted / now.weighted * now.direction
+        product = hessian(p)
+        curved = dot(p, product) > dot(p, flat * p)
+        length = jnp.where(curved, weighted, 0) / jnp.where(curved, dot(p, product), 1)
         solution, residual = now.solution + length * p, now.residual - length * product
-        left = dot(residual, residual)
-        # A first step is taken even if the residual rises. NaN is kept.
-        best = choose((left >= now.best[1]) & (now.steps > 0), now.best, (solution, left))
-        count = jnp.where(curved, now.steps + 1, limit)
-        direction = residual + left / now.square * p
-        return _Iterate(solution, residual, direction, left, best, stiffest, count)
+        best = choose(size(residual) < now.best[1], (solution, size(residual)), now.best)
+        return _Iterate(solution, residual, p, weighted, unit, best, curved, now.steps + 1)
 
-    zero, count = 0 * b, jnp.zeros_like(square, jnp.int32)
-    start = _Iterate(zero, b, b, square, (zero, square), 0 * square, count)
-    return lax.while_loop(unfinished, advance, start).best[0]
+    zero, one = jnp.zeros_like(b), jnp.ones_like(scale)
+    count = jnp.zeros_like(scale, jnp.int32)
+    start = _Iterate(zero, b, zero, one, one, (zero, size(b)), count == 0, count)
+    end = lax.while_loop(unfinished, advance, start)
+    solution, left = end.best
+    # The flat directions are known only as well as x is, and b's own rounding has a part in them.
+    unknown = math.sqrt(eps) * scale + 16 * size(flat) * jnp.max(jnp.abs(solution))
+    return solution, left <= jnp.where(
+        end.curved, 64 * eps * scale, jnp.minimum(unknown, scale / 16)
+    )

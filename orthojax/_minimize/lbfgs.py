@@ -12,7 +12,7 @@ from jax import Array
 
 from orthojax._core.scalars import reciprocal
 from orthojax._core.scaling import normalized
-from orthojax._minimize.search import Method, Point, Preconditioner, Trial
+from orthojax._minimize.point import Method, Point, Preconditioner, Trial
 from orthojax._minimize.space import Space, dot, norm
 
 _MEMORY = 10

@@ -15,7 +15,6 @@ from orthojax._dense.perturbation import fixed_perturbation
 from orthojax._dense.products import inner, matmul
 from orthojax._frames.tangent import project
 from orthojax._params.layout import Layout
-from orthojax._polar.newton_schulz import polish
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -28,9 +27,14 @@ def norm(a: Array) -> Array:
     return jnp.sqrt(dot(a, a))
 
 
+def scattered(like: Array, seed: Array | int) -> Array:
+    """A vector without structure, with entries between −1 and 1."""
+    return fixed_perturbation(like[None], seed)[0]
+
+
 def signs(like: Array, seed: Array | int) -> Array:
     """A vector of ±1 without structure."""
-    return phase(fixed_perturbation(like[None], seed)[0])
+    return phase(scattered(like, seed))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +79,15 @@ class Space:
             arrays.append(lax.complex(*parts) if dtype.kind == "c" else parts[0])
         return arrays
 
-    def polished(self, x: Array) -> Array:
-        """A polynomial that leaves a point alone, and whose derivative there is `tangent`."""
-        return self._map(polish, lambda x: x, x)
+    def entry_sizes(self, x: Array, free: Array | float) -> Array:
+        """The usual size of an entry of each orthogonal matrix, and `free` for other entries."""
+        sizes = [abs(y.scale) / math.sqrt(max(y.longest_side, 1)) if y else 0 for y in self.layouts]
+        known = self._spread(sizes, x)
+        return jnp.where(known == 0, free, known)
+
+    def entry_eps(self, x: Array) -> Array:
+        """For each entry, the eps of its own array."""
+        return self._spread([float(jnp.finfo(dtype).eps) for dtype in self.dtypes], x)
 
     def tangent(self, x: Array, v: Array) -> Array:
         """The part of v that is tangent at x."""
@@ -112,3 +122,11 @@ class Space:
             found = layout.from_matrices([*map(constrained, *stacks)], leaves[0])
             results.append(layout.scale * found)
         return self.vector(results)
+
+    def _spread(self, values: Sequence[float], like: Array) -> Array:
+        """The vector that repeats one number for each array."""
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        counts = [math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs]
+        return jnp.concatenate(
+            [jnp.full(n, value, like.dtype) for n, value in zip(counts, values, strict=True)]
+        )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.scaling import normalized
-from orthojax._minimize.search import Method, Point, Preconditioner, Trial
+from orthojax._minimize.point import Method, Point, Preconditioner, Trial
 from orthojax._minimize.space import Space, dot, norm
 
 # Thirty rejections shrink the radius by 1e18.

@@ -158,3 +158,62 @@ def test_a_batch_axis_of_a_leaf_may_be_symbolic(method, rng):
     kind = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 4, 2"), "float64")
     m = gaussian(rng, (3, 4, 2))
     assert_close(jax.export.export(solve)(kind).call(m), svd_polar(m), 1e-13)
+
+
+def rayleigh(x, a):
+    return jnp.sum(x * (a @ x))
+
+
+@pytest.mark.parametrize(
+    ("method", "tol"), [("lbfgs", None), *slow(("trust_region", None), ("lbfgs", 1e-3))]
+)
+def test_a_maximum_or_a_saddle_point_is_left(method, tol):
+    a = np.diag(np.float32([3, 2, 1]))
+    for start in np.float32([[1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1]]):
+        found = oj.minimize(rayleigh, start[:, None], args=(a,), method=method, tol=tol)
+        assert found.converged
+        assert_close(found.value, 1, 1e-6)
+
+
+@every_solver
+@pytest.mark.slow
+def test_eigenvectors_that_are_not_the_lowest_are_left(method, dtype, rng):
+    q = orthogonal(rng, (100, 100))
+    a = np.array(q * np.arange(1, 101) @ q.T, dtype)
+    for columns in ([0, 1, 3], [1, 2, 3], [97, 98, 99]):
+        found = oj.minimize(rayleigh, q[:, columns].astype(dtype), args=(a,), method=method)
+        assert found.converged
+        assert_close(found.value, 6, 100 * eps(dtype))
+
+
+def separate(p, weights, targets):
+    """Two rotations and ten free numbers, each with its own weight and target."""
+    return sum(jnp.sum(w * (x - t) ** 2) for x, w, t in zip(p, weights, targets, strict=True))
+
+
+@every_solver
+@pytest.mark.slow
+def test_stiff_entries_do_not_hide_soft_ones(method, dtype, rng):
+    turns = orthogonal(rng, (2, 3, 3))
+    turns *= np.linalg.det(turns)[:, None, None]
+    soft, numbers = np.linspace(0.1, 1, 10), gaussian(rng, (10,))
+    cases = [
+        ([1, 1], np.r_[1e6, soft[1:]], np.r_[1.1, np.ones(9)]),
+        ([1e6, 1], soft, numbers),
+        ([1e-6, 1e6], np.r_[1e10, 1e5, soft[2:]], numbers),
+        ([1, 1], np.geomspace(1e6, 0.1, 10), numbers),
+        ([1, 1], soft, np.geomspace(1e4, 1e-4, 10)),
+    ]
+    for of_turns, of_numbers, target in cases:
+        start, *args = (
+            [np.array(x, dtype) for x in pair]
+            for pair in [
+                ([np.eye(3)] * 2, np.zeros(10)),
+                (np.reshape(of_turns, (2, 1, 1)), of_numbers),
+                (turns, target),
+            ]
+        )
+        found = oj.minimize(separate, start, args=args, mask=[True, False], method=method)
+        assert found.converged
+        assert_close(found.x[0], turns, 32 * eps(dtype))
+        assert_close(wide(found.x[1]) / target, np.ones(10), 32 * eps(dtype))

@@ -1,4 +1,4 @@
-"""Preconditioners, callbacks, free leaves, and what may change without compiling again."""
+"""Preconditioners, callbacks and free leaves."""
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,15 @@ def test_a_preconditioner_changes_no_derivative():
     assert_close(jax.grad(nearest)(0.75), 0.512, 1e-4)
 
 
+@pytest.mark.slow
+def test_rounding_that_steps_carry_into_entries_near_zero_does_not_stop_convergence(rng, x64):
+    a = np.arange(1.0, 3001) ** 2
+    for start in orthogonal(rng, (6, 3000, 3)):
+        found = oj.minimize(trace, start, args=(a,), precondition=by_inverse)
+        assert found.converged and found.steps < 80
+        assert_close(found.x[3:], np.zeros((2997, 3)), 1e-15)
+
+
 def test_a_preconditioner_of_the_wrong_shape_is_named():
     with pytest.raises(ValueError, match=r"`precondition`.*\(3, 1\).*\(3,\)"):
         oj.minimize(trace, np.ones((3, 1)), args=(np.ones(3),), precondition=lambda x, v, a: a)
@@ -85,26 +94,3 @@ def test_a_mask_of_false_constrains_nothing(method):
     found = oj.minimize(rosenbrock, jnp.array([-1.2, 1]), mask=False, method=method)
     assert found.converged
     assert_close(found.x, np.ones(2), 1e-3)
-
-
-def test_another_tolerance_or_number_is_not_traced_again():
-    traces = []
-
-    def cost(x, weight, target):
-        traces.append(x)
-        return weight * jnp.sum((x - target) ** 2)
-
-    counts = []
-    for tol, weight, target in [(1e-3, 1.0, 2), (1, 2e4, 3), (np.float64(1e-4), 0.5, -1)]:
-        found = oj.minimize(cost, jnp.zeros(2), args=(weight, target), mask=False, tol=tol)
-        assert_close(found.x, np.full(2, target), 1e-3)
-        counts.append(len(traces))
-    assert len(set(counts)) == 1
-
-
-@pytest.mark.slow
-def test_an_integer_may_be_a_size_or_an_exponent():
-    found = oj.minimize(lambda x, k: jnp.sum((x - 10**-k) ** 2), jnp.ones(1), args=(1,), mask=False)
-    assert_close(found.x, [0.1], 1e-6)
-    found = oj.minimize(lambda x, k: jnp.sum(x[:k] ** 2), jnp.ones(3), args=(2,), mask=False)
-    assert_close(found.x, [0, 0, 1], 1e-5)

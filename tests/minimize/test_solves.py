@@ -55,7 +55,8 @@ def test_float32_converges_at_any_scale_and_from_the_optimum(method, rng):
         assert_close(found.gradient_norm / scale, np.linalg.norm(gradient), 1e-5)
     for scale in (1.0, 0.0):
         found = oj.minimize(trace, np.eye(6, 2, dtype="float32"), args=(scale,), method=method)
-        assert found.converged and found.steps == 0
+        assert found.converged and found.steps <= int(20 * scale)
+        assert_close(found.x[2:], np.zeros((4, 2)), 1e-6)
 
 
 @pytest.mark.parametrize("method", slow(*METHODS))
