@@ -17,9 +17,8 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import safe_sqrt
+from orthojax._core.kinks import distance_from_square
 from orthojax._dense.identity import batched_eye
-from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import as_tall
 from orthojax._frames import angular_gaussian as distribution
 from orthojax._frames import subspaces
@@ -45,8 +44,9 @@ __all__ = [
 def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)"]:
     """Compute the principal angles between the column spaces of `a` and `b`, in descending order.
 
-    They are accurate near 0 and near π/2 too. Repeated angles have no derivative, although a
-    symmetric function of them has a first derivative. In a loss, use `squared_distance`.
+    They are accurate near 0 and near π/2 too. At repeated angles, at 0 and at π/2, the first
+    derivative is a subgradient, which is exact for a smooth symmetric function of the angles. The
+    second is correct or NaN there. In a loss, use `squared_distance`.
 
     Shapes: `a` (..., n, k), `b` (..., n, l) → (..., min(k, l)).
 
@@ -75,8 +75,8 @@ def principal_angles(a: Operand, b: Operand, /) -> Float[Array, "*batch min(k,l)
 def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
     """Compute the distance between two subspaces, which is the 2-norm of their principal angles.
 
-    At distance zero there is no derivative, and the gradient is an arbitrary finite value. In a
-    loss, use `squared_distance`.
+    At distance zero the gradient is zero, which is a subgradient, and second derivatives are NaN.
+    In a loss, use `squared_distance`.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -89,6 +89,9 @@ def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
 
 def squared_distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
     """Compute the square of `distance`. It is smooth at equal subspaces and at repeated angles.
+
+    At an angle of π/2 the gradient is a subgradient. Second derivatives are NaN where the first
+    derivative of `log` is.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -128,8 +131,9 @@ def exp(x: Operand, v: Operand, /) -> Inexact[Array, "*batch n k"]:
 def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
     """Find the shortest `v` for which `exp(x, v)` spans the same subspace as the frame `y`.
 
-    If a principal angle is π/2, there are several such vectors. One of them is returned, and there
-    is no derivative.
+    If a principal angle is π/2, there are several such vectors. One of them is returned, with the
+    derivative of its branch. If there are infinitely many, as with two such angles or with complex
+    frames, the derivative is NaN. `squared_distance` still has a gradient there.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
 
@@ -177,9 +181,9 @@ def mean(
 
     The mean is spanned by the k leading eigenvectors of the weighted sum of the projectors. Of all
     its frames, the result is the one nearest to the input of largest weight. If several inputs have
-    that weight, the first is used. The mean is differentiable wherever the k-th eigenvalue is
-    larger than the next. Negative weights can put the mean outside the span of all the inputs, and
-    the result may then be NaN.
+    that weight, the first is used. If the k-th eigenvalue equals the next, or infinitely many
+    frames are nearest, one of the means is returned and the derivative is NaN. Negative weights can
+    put the mean outside the span of all the inputs, and the result may then be NaN.
 
     Shapes: `x` (..., m, n, k), `weights` (..., m) → (..., n, k), with `axis=-1`.
     By default, m is the first axis.
@@ -275,8 +279,8 @@ def _principal_angles(a: Array, b: Array) -> Array:
 
 @kernel("(n,k),(n,k)")
 def _distance(x: Array, y: Array, *, squared: bool) -> Array:
-    square = squared_norm(as_tall(subspaces.logarithm, *nearest_frames(x, y)))[..., 0, 0]
-    return square if squared else safe_sqrt(square)
+    square = as_tall(subspaces.squared_distance, *nearest_frames(x, y))
+    return square[..., 0, 0] if squared else distance_from_square(square, x, y)
 
 
 @kernel("(n,k),(n,k)")

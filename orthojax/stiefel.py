@@ -15,8 +15,8 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
+from orthojax._core.kinks import distance_from_square
 from orthojax._core.rejection import without_derivative
-from orthojax._core.scalars import safe_sqrt
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.parts import as_tall
 from orthojax._dense.products import inner
@@ -105,7 +105,8 @@ def log(x: Operand, y: Operand, /) -> Inexact[Array, "*batch n k"]:
     iteration. Its `v` need not be the shortest, and has NaN as its derivative. If neither iteration
     finds a `v`, the result is NaN. Real square frames with opposite determinants also give NaN.
 
-    Each operand is first replaced by its nearest orthogonal matrix.
+    Where infinitely many vectors are shortest, as between opposite unit vectors in space, the
+    derivative is NaN. Each operand is first replaced by its nearest orthogonal matrix.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (..., n, k).
 
@@ -133,8 +134,8 @@ def geodesic(x: Operand, y: Operand, t: Operand, /) -> Inexact[Array, "*batch n 
 def distance(x: Operand, y: Operand, /) -> Float[Array, "*batch"]:
     """Compute the length of `log(x, y)` in the canonical metric, which `exp` defines.
 
-    It is NaN where `log` is NaN. At distance zero there is no derivative, and the gradient is an
-    arbitrary finite value.
+    It is NaN where `log` is NaN. At distance zero the gradient is zero, which is a subgradient, and
+    second derivatives are NaN.
 
     Shapes: `x` (..., n, k), `y` (..., n, k) → (...).
 
@@ -222,7 +223,7 @@ def _distance(x: Array, y: Array) -> Array:
         v = frame_logarithm(x, y) if x.size else x
         return squared_norm(v) - squared_norm(inner(x, v)) / 2
 
-    return safe_sqrt(as_tall(square, *nearest_frames(x, y))[..., 0, 0])
+    return distance_from_square(as_tall(square, *nearest_frames(x, y)), x, y)
 
 
 @kernel("(n,k),(n,k)", propagates_nan=True)

@@ -12,7 +12,7 @@ import orthojax as oj
 from orthojax import clifford
 from tests.support.compare import EPS, assert_close, assert_orthogonal, bound, wide
 from tests.support.marks import slow
-from tests.support.matrices import J, gaussian, orthogonal, skew_with_norms
+from tests.support.matrices import J, embed, gaussian, orthogonal, skew_with_norms
 from tests.support.references import reflections
 
 
@@ -128,3 +128,11 @@ def test_only_the_product_is_quadratic_and_its_memory_is_not():
 def test_wrong_sizes_are_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_full_turn_in_space_has_no_plane_and_its_logarithm_no_derivative():
+    s = np.float32([-np.eye(8)[0], np.eye(8)[0]])
+    change = jax.jvp(clifford.log, (s,), (np.float32([np.eye(8)[3]] * 2),))[1]
+    assert np.isnan(change[0]).any()
+    assert_close(change[1], embed(J(-2), 3), 8 * EPS)

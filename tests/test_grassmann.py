@@ -11,6 +11,7 @@ from orthojax import grassmann
 from tests.support.compare import EPS, H, assert_close, assert_trees_close, bound, wide
 from tests.support.marks import slow
 from tests.support.matrices import gaussian, orthogonal
+from tests.support.programs import quick_jit
 
 ANGLES = np.array(
     [
@@ -123,3 +124,26 @@ def test_negative_weights_give_the_leading_eigenspace_or_nan():
     )
     assert np.isnan(found[0]).all()
     assert_close(abs(found[1]), np.eye(3, 1), 4 * EPS)
+
+
+@pytest.mark.slow
+def test_perpendicular_subspaces_have_a_subgradient_of_the_squared_distance():
+    x, y = np.split(np.eye(4, dtype="float32"), 2, 1)
+    gradient = wide(quick_jit(jax.grad(grassmann.squared_distance))(x, y))
+    # It is −2 times a shortest step.
+    assert_close(x.T @ gradient, np.zeros((2, 2)), 16 * EPS)
+    assert_close(gradient.T @ gradient, np.pi**2 * np.eye(2), 256 * EPS)
+
+
+@pytest.mark.slow
+def test_a_mean_that_is_not_isolated_has_no_derivative():
+    # A tie of the eigenvalues, a mean perpendicular to the heaviest frame, and an ordinary mean.
+    x, y = np.split(np.eye(4, dtype="float32"), 2, 1)
+    weights = np.float32([[2, 1, 1], [3, 2, 2], [3, 1, 1]])
+
+    def first_column(frames):
+        return grassmann.mean(frames, weights=weights, axis=1)[..., 0].sum()
+
+    value, gradient = quick_jit(jax.value_and_grad(first_column))(np.array([[x, y, y]] * 3))
+    assert np.isfinite(value)
+    assert np.isnan(gradient).any((1, 2, 3)).tolist() == [True, True, False]

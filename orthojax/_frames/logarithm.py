@@ -16,6 +16,7 @@ from jax import Array, lax
 from orthojax._backend.reductions import largest, total
 from orthojax._closed.rotations import horner
 from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.kinks import smooth_where
 from orthojax._core.loops import any_in_batch, iterate
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._dense.identity import batched_eye, eye_like
@@ -41,10 +42,10 @@ def frame_logarithm(x: Array, y: Array) -> Array:
     m = inner(x, y)
     if x.shape[-2] == x.shape[-1]:
         return matmul(x, logarithm(m))
-    if not jnp.iscomplexobj(x) and x.shape[-1] == 1:
-        return _on_the_sphere(x, y, m)
     if not jnp.iscomplexobj(x) and x.shape[-1] == x.shape[-2] - 1:
         return _as_rotations(x, y)
+    if not jnp.iscomplexobj(x) and x.shape[-1] == 1:
+        return _on_the_sphere(x, y, m)
     z = _solve(m)
     reached, e = _blocks(z)
     normal = matmul(y - matmul(x, m), pivoted_inverse(e))
@@ -68,15 +69,17 @@ def _outside(x: Array) -> Array:
 
 
 def _on_the_sphere(x: Array, y: Array, cosine: Array) -> Array:
-    """N·θ/sin θ. Between opposite vectors, every direction serves."""
+    """N·θ/sin θ. Between opposite vectors, every direction serves, and none is smooth."""
     normal = y - x * cosine
     normal -= x * inner(x, normal)
     opposite = (cosine < 0) & (squared_norm(normal) < epsilon(x) ** 2)
+    unique = (cosine > 0) | (squared_norm(normal) > tolerance(x.shape[-2], x.dtype) ** 2)
     normal = jnp.where(opposite, epsilon(x) * _outside(x), normal)
     square = squared_norm(normal)
     near = (cosine > 0) & (square < _NEAR)
     sine = jnp.sqrt(jnp.where(near, 1, square))
-    return normal * jnp.where(near, horner(_ARCSINE, square), jnp.arctan2(sine, cosine) / sine)
+    ratio = jnp.where(near, horner(_ARCSINE, square), jnp.arctan2(sine, cosine) / sine)
+    return smooth_where(unique, normal * ratio)
 
 
 def _as_rotations(x: Array, y: Array) -> Array:

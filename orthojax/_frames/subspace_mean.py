@@ -8,15 +8,16 @@ from jax import Array, lax
 
 from orthojax._backend.reductions import largest
 from orthojax._core.dtypes import tolerance
+from orthojax._core.kinks import smooth_where
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._decompose.methods import eigenpairs, reduced_qr
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import adjoint, hermitian_part
 from orthojax._dense.products import inner, matmul
-from orthojax._frames.subspaces import normal_part
+from orthojax._frames.subspaces import normal_part, turn_towards
 from orthojax._group.means import scaled_terms
-from orthojax._polar.factor import polar_factor
 from orthojax._polar.newton_schulz import polish
 
 
@@ -30,11 +31,18 @@ def subspace_mean(x: Array, weights: Array) -> Array:
     row = jnp.broadcast_to(weights, (*batch, count, 1, k)).reshape(*batch, 1, count * k)
     u, values, _ = _leading(columns, row, k)
     valid = is_finite(columns) & is_finite(row)
+    least, error = values[..., -k:][..., :1], tolerance(n, u.dtype) * largest(jnp.abs(values))
+    apart = (least > values[..., :-k] + error).all(-1, keepdims=True)
     if values.shape[-1] < n:
         # Outside the span of the columns the eigenvalues are zero, which must not be the larger.
-        valid &= values[..., -k:][..., :1] >= -tolerance(n, u.dtype) * largest(jnp.abs(values))
-    frame = matmul(u, polar_factor(inner(u, jnp.where(heaviest, x, 0).sum(-3))))
-    return polish(frame) * nan_unless(valid, frame)
+        valid &= least >= -error
+        apart &= least > error
+    # Its columns get back the unit length that `scaled_terms` took from them.
+    first = jnp.where(heaviest, x, 0).sum(-3)
+    first = scale(first, reciprocal(largest(column_norms(first))))
+    turn, _, isolated = turn_towards(inner(first, u))
+    frame = smooth_where(apart & isolated, polish(matmul(u, turn)))
+    return frame * nan_unless(valid, frame)
 
 
 def _times(columns: Array, row: Array, u: Array) -> Array:
@@ -67,14 +75,13 @@ def _leading_jvp(
     image, change = jax.jvp(lambda b, w: _times(b, w, u), primals, tangents)
     own, others, rest = values[..., -k:], values[..., :-k].mT, vectors[..., :-k]
     gaps = own - others
-    apart = gaps > tolerance(u.shape[-2], u.dtype) * own[..., -1:]
 
     def equation(z: Array) -> Array:
         return matmul(z, inner(u, image)) - normal_part(u, _times(*primals, normal_part(u, z)))
 
     def solve(b: Array) -> Array:
         # Outside the span of the columns, C is zero.
-        inside = scale(inner(rest, b), reciprocal(gaps, apart) - reciprocal(own))
+        inside = scale(inner(rest, b), reciprocal(gaps) - reciprocal(own))
         return scale(b, reciprocal(own)) + matmul(rest, inside)
 
     transpose = transpose_from_adjoint(solve)

@@ -9,12 +9,15 @@ from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
 from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.kinks import smooth_where
+from orthojax._core.linear import variation
 from orthojax._core.loops import fold
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._core.scaling import normalized
 from orthojax._decompose.cholesky_qr import cholesky_qr
 from orthojax._decompose.svd import singular_factors
+from orthojax._dense.cholesky import whitening
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms, squared_norm
@@ -23,6 +26,7 @@ from orthojax._dense.products import inner, matmul
 from orthojax._frames.retraction import move
 from orthojax._frames.tangent import combine, to_coordinates
 from orthojax._group.exponential import similar_exponential
+from orthojax._group.planes import widest_gap
 from orthojax._polar.factor import polar_factor
 
 
@@ -53,22 +57,51 @@ def transported(x: Array, v: Array, w: Array) -> Array:
 
 
 def logarithm(x: Array, y: Array) -> Array:
-    """N·Θ/sin Θ, where y rotated towards x is x·cos Θ + N, for a Hermitian Θ.
+    """The shortest step from the frame x to the span of the frame y."""
+    if not x.size:
+        return x
+    step, isolated = _shortest_step(x, y)
+    return smooth_where(isolated, step)
+
+
+def squared_distance(x: Array, y: Array) -> Array:
+    """All the shortest steps have one length, so each of them gives a subgradient."""
+    if not x.size:
+        return squared_norm(x)
+    step, isolated = _shortest_step(x, y)
+    return smooth_where(isolated, squared_norm(step), 2)
+
+
+def turn_towards(along: Array) -> tuple[Array, Array, Array]:
+    """For XᴴY of two frames: the T for which Y·T is nearest to X, and cos Θ = XᴴY·T.
+
+    The third result is whether T is isolated. Each zero cosine leaves a sign or a phase free, and
+    two of them a rotation.
+    """
+    turn = adjoint(polar_factor(along, terms=jnp.ones_like(along[..., :1, :].real)))
+    cosines = hermitian_part(matmul(along, turn))
+    # The trace of δ·(cos Θ + δ)⁻¹ counts the cosines that are below δ.
+    shift = 4 * tolerance(along.shape[-1], along.dtype)
+    shifted = lax.stop_gradient(cosines) + shift * eye_like(cosines)
+    zeros = shift * squared_norm(whitening(shifted))
+    return turn, cosines, zeros < (0.5 if jnp.iscomplexobj(along) else 1.5)
+
+
+def _shortest_step(x: Array, y: Array) -> tuple[Array, Array]:
+    """N·Θ/sin Θ, where y rotated towards x is x·cos Θ + N, and whether that step is isolated.
 
     As a polynomial in cos Θ this needs no singular vectors, and so is smooth at tied angles.
     """
-    if not x.size:
-        return x
     along = inner(x, y)
-    turn = adjoint(polar_factor(along, terms=jnp.ones_like(along[..., :1, :].real)))
-    argument = 2 * hermitian_part(matmul(along, turn)) - eye_like(along)
+    turn, cosines, isolated = turn_towards(along)
+    argument = 2 * cosines - eye_like(along)
 
     def horner(coefficient: Array, partial: Array) -> Array:
         return matmul(partial, argument) + coefficient * eye_like(argument)
 
     coefficients = _angle_over_sine(epsilon(x)).astype(x.dtype)
     factor = fold(horner, jnp.zeros_like(argument), coefficients, reverse=True, few=True)
-    return matmul(y - matmul(x, along), matmul(turn, factor))
+    return matmul(y - matmul(x, along), matmul(turn, factor)), isolated
 
 
 @functools.cache
@@ -93,7 +126,15 @@ def angles(a: Array, b: Array) -> Array:
     sines, cosines = singular_factors(normal)[1] / unit, singular_factors(along)[1][..., ::-1]
     # Wide subspaces must share some directions.
     free = entry_indices(sines)[1] < a.shape[-2] - a.shape[-1]
-    found = jnp.arctan2(jnp.where(free, sines, 0), cosines)
+    sines = jnp.where(free, sines, 0)
+    # The derivative takes each angle from one of the two, since the sines of distinct angles tie
+    # near π/2, and their cosines near 0. Tied angles stay together, and so share their vectors.
+    small = -cosines < widest_gap(lax.stop_gradient(-cosines[..., ::-1]))
+    from_sines = jnp.arcsin(jnp.where(small, sines, 0))
+    from_one = jnp.where(small, from_sines, jnp.arccos(jnp.where(small, 0, cosines)))
+    found = lax.stop_gradient(jnp.arctan2(sines, cosines)) + variation(from_one)
+    inside = jnp.minimum(sines, cosines) > tolerance(a.shape[-2], a.dtype) / 4
+    found = smooth_where(inside | ~free, found, 2)
     return found * nan_unless(valid_a & valid_b, found)
 
 

@@ -10,7 +10,7 @@ from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import safe_sqrt
+from orthojax._core.kinks import distance_from_square
 from orthojax._dense.norms import squared_norm
 from orthojax._dense.products import inner, matmul
 from orthojax._group.exponential import exponential
@@ -25,7 +25,8 @@ def geodesic(q0: Operand, q1: Operand, t: Operand, /) -> Inexact[Array, "*batch 
 
     The result is `q0 @ expm(t·logm(q0ᴴq1))`. `t` is real and broadcasts with the batch axes. Each
     end is first replaced by its nearest orthogonal matrix. No path joins real matrices with
-    opposite determinants, so they give NaN.
+    opposite determinants, so they give NaN. Between ends that differ by an angle of π, the path and
+    its derivative are chosen as in `logm`.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n), `t` (...) → (..., n, n).
 
@@ -43,8 +44,8 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     For n ≤ 3 this is the angle of the rotation from one to the other. Each operand is first
     replaced by its nearest orthogonal matrix. Real matrices with opposite determinants give NaN.
 
-    At distance zero there is no derivative, and the gradient is an arbitrary finite value. In a
-    loss, use `squared_distance`.
+    At distance zero the gradient is zero, which is a subgradient, and second derivatives are NaN.
+    In a loss, use `squared_distance`.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
 
@@ -57,6 +58,9 @@ def distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
 
 def squared_distance(q0: Operand, q1: Operand, /) -> Float[Array, "*batch"]:
     """Compute the square of `distance`. Use it in a loss: it is differentiable at zero too.
+
+    At an angle of π the gradient is a subgradient. Second derivatives are NaN where the first
+    derivative of `logm` is.
 
     Shapes: `q0` (..., n, n), `q1` (..., n, n) → (...).
 
@@ -109,7 +113,7 @@ def _geodesic(q0: Array, q1: Array, t: Array) -> Array:
 
 @kernel("(n,n),(n,n)", propagates_nan=True)
 def _distance(q0: Array, q1: Array) -> Array:
-    return safe_sqrt(_squared_angle(_ends(q0, q1)[1]))
+    return distance_from_square(_squared_angle(_ends(q0, q1)[1])[..., None, None], q0, q1)
 
 
 @kernel("(n,n),(n,n)", propagates_nan=True)

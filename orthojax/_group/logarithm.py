@@ -12,12 +12,11 @@ from orthojax._backend.reductions import total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import as_complex, epsilon
+from orthojax._core.dtypes import as_complex, tolerance
 from orthojax._core.entries import Matrix, entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.scalars import reciprocal
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.parts import adjoint, entry_indices, skew_part
 from orthojax._dense.products import inner, matmul
@@ -30,8 +29,12 @@ def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
     """Compute the principal logarithm of an orthogonal matrix.
 
     The result is the skew matrix with rotation angles of at most π that `expm` maps to `q`. It is
-    real if `q` is real. If an angle is exactly π, the logarithm is not unique and has no
-    derivative, and one of the possible values is returned. A real `q` of determinant −1 gives NaN.
+    real if `q` is real. A real `q` of determinant −1 gives NaN.
+
+    At an angle of π the logarithm jumps. One of its values is returned, with the derivative of that
+    branch, as `arctan2` does. If one angle is π and another −π, there is no such branch, and the
+    derivative is NaN. For a real `q`, that is when two planes turn by π. `squared_distance` still
+    has a gradient there.
 
     A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
@@ -82,18 +85,19 @@ def logarithm_change(a: Array, q: Array, dq: Array) -> Array:
     """The change of a logarithm a of q. Its largest angle and the next add up to at most 2π.
 
     This solves Qᴴ·dexp(dA) = QᴴdQ. In A's eigenbasis the left side multiplies each entry by
-    e^(−iδ/2)·sinc(δ/2), for the difference δ of two angles. That is 1 at ties.
+    e^(−iδ/2)·sinc(δ/2), for the difference δ of two angles. That is 1 at ties, and 0 at δ = 2π,
+    where there is no derivative.
     """
     angles, vectors = diagonalize(-1j * as_complex(lax.stop_gradient(a)))
     half = (angles.mT - angles) / 2
-    if not jnp.iscomplexobj(q) and q.shape[-1] > 2:
+    if not jnp.iscomplexobj(q):
         # A real change has nothing between the two eigenvectors of one plane, and near a half turn
         # the factor would magnify that entry's rounding. It takes its neighbour's instead.
         row, column = entry_indices(half)
-        nearer = half[..., :1, -2:-1]
+        nearer = half[..., :1, -2:-1] if q.shape[-1] > 1 else half
         half = jnp.where(abs(row - column) == q.shape[-1] - 1, jnp.sign(half) * abs(nearer), half)
     sinc = jnp.sinc(half / jnp.pi)
-    size = reciprocal(sinc, sinc > 4 * epsilon(q))
+    size = nan_unless(sinc > tolerance(q.shape[-1], q.dtype), sinc) / sinc
     factor = lax.complex(size * jnp.cos(half), size * jnp.sin(half))
 
     def multiply(factor: Array, c: Array) -> Array:

@@ -41,7 +41,7 @@ def planes(q: Array, *, everywhere: bool) -> Planes:
     """
     cosines, basis = eigenpairs(hermitian_part(q))
     sines = skew_part(inner(basis, matmul(skew_part(q), basis)))
-    far = cosines < _widest_gap(cosines)
+    far = cosines < widest_gap(cosines)
     # A nudge at the level of rounding pairs up exact half turns; complex ones go to +π.
     if jnp.iscomplexobj(q):
         nudge = 1j * tolerance(q.shape[-1], q.dtype) / 4 * eye_like(q)
@@ -60,7 +60,7 @@ def planes(q: Array, *, everywhere: bool) -> Planes:
     return Planes(basis, logarithm, quarter_turn, far)
 
 
-def _widest_gap(cosines: Array) -> Array:
+def widest_gap(cosines: Array) -> Array:
     """The middle of the widest gap between ascending cosines, within the allowed range."""
     sides = [(0, 0)] * (cosines.ndim - 1) + [(1, 1)]
     ends = [(0, 0)] * (cosines.ndim - 1) + [(-1, 1)]

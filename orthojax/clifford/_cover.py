@@ -78,7 +78,8 @@ def from_matrix(q: Operand, /) -> Float[Array, "*batch 2ⁿ"]:
 
     `q` may have either determinant. The sign is chosen so that the scalar part is positive. Where
     the scalar part is zero, as for rotations by π and for reflections, the largest entry is
-    positive. The result is smooth in `q`, except where this sign jumps.
+    positive. The result is smooth in `q`, except where this sign jumps. There the derivative is
+    that of the element that is returned.
 
     A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
@@ -110,7 +111,7 @@ def log(s: Operand, /) -> Float[Array, "*batch n n"]:
 
     A is `logm(to_matrix(s))` if that gives the right sign. Otherwise its largest angle θ is
     replaced by θ − 2π. If the plane of that angle is not unique, as for `s = −1`, one plane is
-    chosen and there is no derivative. An odd `s` gives NaN.
+    chosen and the derivative is NaN. An odd `s` gives NaN.
 
     Shapes: `s` (..., 2ⁿ) → (..., n, n).
 

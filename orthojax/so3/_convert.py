@@ -72,6 +72,8 @@ def matrix_to_sixd(r: Operand, /) -> Float[Array, "*batch 6"]:
 def quat_to_rotvec(q: Operand, /, *, scalar_first: bool = False) -> Float[Array, "*batch 3"]:
     """Convert a quaternion to a rotation vector of length at most π.
 
+    At length π the result jumps to its negative. The derivative there is that of the returned one.
+
     Shapes: `q` (..., 4) → (..., 3).
 
     Examples:
@@ -110,7 +112,8 @@ def matrix_to_quat(r: Operand, /, *, scalar_first: bool = False) -> Float[Array,
 def matrix_to_rotvec(r: Operand, /) -> Float[Array, "*batch 3"]:
     """Convert a rotation matrix to a rotation vector of length at most π.
 
-    `r` is first replaced by its nearest orthogonal matrix. A determinant of −1 gives NaN.
+    `r` is first replaced by its nearest orthogonal matrix. A determinant of −1 gives NaN. At length
+    π the result jumps to its negative. The derivative there is that of the returned one.
 
     Shapes: `r` (..., 3, 3) → (..., 3).
 

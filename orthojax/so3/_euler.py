@@ -13,8 +13,9 @@ from jaxtyping import Float
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import epsilon
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import Matrix, Vector, choose, times
+from orthojax._core.kinks import smooth_where
 from orthojax._core.scalars import safe_sqrt
 from orthojax.so3._formula import Formula
 
@@ -47,7 +48,7 @@ def matrix_to_euler(seq: str, r: Operand, /, *, degrees: bool = False) -> Float[
 
     The first and third angles lie in [−π, π]. The second lies in [0, π] if the first and third axes
     are the same, and otherwise in [−π/2, π/2]. At the ends of that range (gimbal lock), the third
-    angle is zero, as in SciPy, and there is no derivative.
+    angle is zero, as in SciPy, and the derivatives are NaN. `matrix_to_quat` has one there.
 
     Shapes: `r` (..., 3, 3) → (..., 3).
 
@@ -109,7 +110,9 @@ def _angles(axes: tuple[int, ...], fixed: bool, unit: float, r: Matrix) -> Vecto
     if last != i:
         middle, third = middle - math.pi / 2, sign * third
     first, third = (first, third) if fixed else (third, first)
-    return times(1 / unit, [first, middle, jnp.where(low | high, 0, third)])
+    free = jnp.minimum(near, far) > tolerance(3, a.dtype) ** 2 * (near + far)
+    found = times(1 / unit, [first, middle, jnp.where(low | high, 0, third)])
+    return [smooth_where(free, angle) for angle in found]
 
 
 _to_matrix = Formula("euler_to_matrix", _compose, "matrix", angles="vector")

@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from orthojax._closed import quaternions, rotations
 from orthojax._core.arguments import Operand
-from orthojax._core.entries import Vector, dot, rescaled, times
+from orthojax._core.dtypes import tolerance
+from orthojax._core.entries import Matrix, Vector, dot, rescaled, times
+from orthojax._core.kinks import smooth_where
 from orthojax.so3._formula import Formula
 
 
@@ -56,7 +58,8 @@ def slerp(
 ) -> Float[Array, "*batch 4"]:
     """Interpolate between unit quaternions, from `p` (t=0) to `q` (t=1).
 
-    The path is the shorter of the arcs to `q` and to `−q`, which are the same rotation.
+    The path is the shorter of the arcs to `q` and to `−q`, which are the same rotation. If both are
+    equally long, the result and its derivative are those of one of them.
 
     Shapes: `p` (..., 4), `q` (..., 4), `t` (...) → (..., 4).
 
@@ -70,7 +73,8 @@ def slerp(
 def align(u: Operand, v: Operand, /) -> Float[Array, "*batch 3 3"]:
     """Find the matrix of the smallest rotation that maps the direction of `u` to that of `v`.
 
-    Opposite directions give one of the possible rotations by π. A zero vector gives NaN.
+    Opposite directions give one of the possible rotations by π, whose derivative is NaN. A zero
+    vector gives NaN.
 
     Shapes: `u` (..., 3), `v` (..., 3) → (..., 3, 3).
 
@@ -91,14 +95,15 @@ def _along_arc(p: Vector, q: Vector, t: Array) -> Vector:
     return quaternions.multiply(p, rotations.rotvec_to_quat(times(t, whole)))
 
 
+def _smallest_turn(u: Vector, v: Vector) -> Matrix:
+    # The scalar part is half the squared sum of the directions, or zero if they are opposite.
+    unique = 2 * quaternions.between(u, v)[3] > tolerance(3, u[0].dtype) ** 2
+    u, v = ([smooth_where(unique, x) for x in vector] for vector in (u, v))
+    return rotations.quat_to_matrix(quaternions.between(u, v))
+
+
 _multiply = Formula("quat_multiply", quaternions.multiply, "quat", p="quat", q="quat")
 _conjugate = Formula("quat_conjugate", quaternions.conjugate, "quat", q="quat")
 _apply = Formula("quat_apply", _turned, "vector", q="quat", v="vector")
 _slerp = Formula("slerp", _along_arc, "quat", p="quat", q="quat", t="number")
-_align = Formula(
-    "align",
-    lambda u, v: rotations.quat_to_matrix(quaternions.between(u, v)),
-    "matrix",
-    u="vector",
-    v="vector",
-)
+_align = Formula("align", _smallest_turn, "matrix", u="vector", v="vector")

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import orthojax as oj
-from tests.support.compare import EPS, assert_close
+from tests.support.compare import EPS, assert_close, assert_trees_close
 from tests.support.matrices import PI, orthogonal, rotation, skew_with_norms, with_angles
+from tests.support.programs import quick_jit
 
 
 @given(st.lists(st.floats(0, PI), min_size=3, max_size=3))
@@ -59,3 +60,21 @@ def test_the_squared_distance_is_smooth_at_zero(n, rng):
 
     slope, curvature = jax.jit(lambda t: jax.jvp(jax.grad(along), (t,), (1.0,)))(0.0)
     assert_close([slope, curvature], [0, np.sum(a * a)], 32 * EPS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("distance", [oj.distance, oj.grassmann.distance, oj.stiefel.distance])
+def test_equal_operands_have_the_subgradient_zero_and_no_second_derivative(distance, rng):
+    x = np.float32(orthogonal(rng, (4, 2, 2 if distance is oj.distance else 1)))
+    gradient = jax.value_and_grad(lambda y: distance(x, y).sum())
+    both, (_, curvature) = quick_jit(lambda y: jax.jvp(gradient, (y,), (y[:, ::-1],)))(x)
+    assert_trees_close(both, (0, np.zeros_like(x)), 0)
+    assert np.isnan(curvature).all()
+
+
+@pytest.mark.slow
+def test_two_half_turns_leave_the_squared_distance_a_subgradient():
+    q = np.float32([np.diag([-1, -1, -1, -1]), np.diag([-1, -1, 1, 1])])
+    gradient = quick_jit(jax.grad(lambda q: oj.squared_distance(np.eye(4), q).sum()))(q)
+    # Along any shortest path the distance grows at unit speed.
+    assert_close(np.sum(gradient**2, (1, 2)), [4 * PI**2, 2 * PI**2], 512 * EPS)
