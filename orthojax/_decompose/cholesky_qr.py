@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend.batching import folds_vmap
+from orthojax._backend.reductions import total
 from orthojax._core.dtypes import tolerance
 from orthojax._core.loops import iterate
-from orthojax._core.scalars import is_zero, scale
+from orthojax._core.scalars import is_zero, reciprocal, scale
 from orthojax._core.scaling import normalized
+from orthojax._core.undefined import undefined_change
 from orthojax._dense.cholesky import whitening
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import triangular_inverse
 from orthojax._dense.norms import column_norms, squared_norm
-from orthojax._dense.parts import adjoint, entry_indices, upper_half
+from orthojax._dense.parts import adjoint, diagonal, entry_indices, upper_half
 from orthojax._dense.products import inner, matmul
-from orthojax._dense.rounding import rounding_level
 from orthojax._polar.factor import reorthogonalize
 
 # A shifted pass gains a factor of about 1/√eps in condition number, less for large matrices.
@@ -65,19 +66,43 @@ def cholesky_qr(m: Array) -> Array:
     return reorthogonalize(x)
 
 
-def q_derivative(q: Array, m: Array, dm: Array) -> Array:
-    """The change of Q in m = QR for tall m. It has no meaning where m lacks rank."""
-    x, unit = normalized(m)
-    r = inner(q, x)
-    row, column = entry_indices(r)
-    floored = jnp.where(r.real > rounding_level(column_norms(x)), r.real, 1).astype(r.dtype)
+def dependent_columns(q: Array, m: Array, level: float) -> Array:
+    """The row of the columns of a tall m = QR that lie within `level` of the span of earlier ones.
+
+    The diagonal of R alone would miss a column that is a small difference of large ones.
+    """
+    q, m = lax.stop_gradient((q, normalized(m, (-2,))[0]))
+    r = scale(inner(q, m), reciprocal(column_norms(m)))
+    small = ~(diagonal(r).real > level)
+    return small | ~(column_norms(_inverse_without(r, small)) * level < 1)
+
+
+def q_derivative(q: Array, m: Array, dm: Array, dependent: Array) -> Array:
+    """The change of Q in m = QR for tall m, with the `dependent` columns of m left out.
+
+    That is the derivative of the columns before the first of those, and keeps Q orthogonal.
+    """
+    x, units = normalized(m, (-2,))
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
-    b = matmul(scale(dm, unit), triangular_inverse(jnp.where(row == column, floored, jnp.triu(r))))
+    b = matmul(scale(dm, jnp.where(dependent, 0, units)), _inverse_without(inner(q, x), dependent))
     along = inner(q, b)
     return b - matmul(q, upper_half(along + adjoint(along)))
 
 
+def from_first(marked: Array) -> Array:
+    """A row that is true from its first true entry on."""
+    row, column = entry_indices(marked)[1].mT, entry_indices(marked)[1]
+    return total((marked.mT & (row <= column)).astype(jnp.int32), (-2,)) > 0
+
+
+def _inverse_without(r: Array, columns: Array) -> Array:
+    """The inverse of the triangle of r, with these columns replaced by those of I."""
+    return triangular_inverse(jnp.where(columns, eye_like(r), jnp.triu(r)))
+
+
 @cholesky_qr.defjvp
 def _cholesky_qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    q = cholesky_qr(*primals)
-    return q, q_derivative(q, *primals, *tangents)
+    (m,), q = primals, cholesky_qr(*primals)
+    dependent = dependent_columns(q, m, tolerance(m.shape[-2], m.dtype))
+    change = q_derivative(q, m, *tangents, dependent)
+    return q, undefined_change(change, from_first(dependent))

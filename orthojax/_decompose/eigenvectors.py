@@ -1,12 +1,15 @@
 """Finishing eigenvectors, and their derivative. A fixed phase makes them a function."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend.reductions import largest, total
-from orthojax._core.dtypes import tolerance
-from orthojax._core.scalars import abs2, phase, reciprocal
-from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._core.scalars import abs2, is_zero, phase
+from orthojax._core.scaling import magnitude
+from orthojax._core.undefined import first_order_only
+from orthojax._decompose.ties import has_tie, inverse_gaps
+from orthojax._dense.parts import entry_indices
 from orthojax._dense.products import inner, matmul
 
 
@@ -33,15 +36,40 @@ def phase_change(vectors: Array, change: Array) -> Array:
     return 0.5 * (moved.conj() - moved) / entry
 
 
-def inverse_gaps(values: Array, error: Array) -> Array:
-    """1/(λⱼ − λᵢ) for a row of values, and zero where they tie within their row of `error`."""
-    gaps, size = values - values.mT, jnp.abs(lax.stop_gradient(values))
-    most = tolerance(values.shape[-1], values.dtype) / 4 * largest(size)
-    return reciprocal(gaps, jnp.abs(gaps) > jnp.minimum(error + error.mT, most))
+def value_change(m: Array, left: Array, moved: Array, tied: Array) -> Array:
+    """uᴴ·dM·v for each value of m, from the columns dM·v. `tied` ones have no second derivative."""
+    moved = first_order_only(moved, m, tied, is_zero(magnitude(m)))
+    return total(left.conj() * moved, (-2,))
 
 
-def perturb(values: Array, vectors: Array, error: Array, change: Array) -> tuple[Array, Array]:
-    """The change of a normal matrix's eigenvalues and eigenvectors, for its own `change`."""
-    inside = inner(vectors, matmul(change, vectors))
-    moved = matmul(vectors, inside * inverse_gaps(values, error).astype(inside.dtype))
-    return diagonal(inside), moved + vectors * phase_change(vectors, moved)
+@jax.custom_jvp
+def following(m: Array, values: Array, vectors: Array, pairs: Array) -> tuple[Array, Array]:
+    """The given eigenpairs of a normal m, with the derivatives by which they follow it.
+
+    The vectors of tied `pairs` do not rotate into each other. So they go on spanning an invariant
+    subspace, but are no longer eigenvectors.
+    """
+    return values, vectors
+
+
+@following.defjvp
+def _following_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # dV = V·Ω, where ΩB − BΩ = Vᴴ·dM·V for B = Vᴴ·M·V, except at tied pairs. B is diagonal, but its
+    # derivative is not, and a second derivative needs that.
+    m, fixed, _, pairs = primals
+    values, vectors = following(*primals)
+    moved, factors = matmul(tangents[0], vectors), inverse_gaps(fixed, pairs).astype(m.dtype)
+
+    def commutator(omega: Array) -> Array:
+        b = inner(vectors, matmul(m, vectors))
+        return matmul(omega, b) - matmul(b, omega)
+
+    def solve(_: object, e: Array) -> Array:
+        return factors * e
+
+    omega = lax.custom_linear_solve(commutator, inner(vectors, moved), solve, solve)
+    shifts, change = value_change(m, vectors, moved, has_tie(pairs)), matmul(vectors, omega)
+    shifts = shifts if jnp.iscomplexobj(values) else shifts.real
+    return (values, vectors), (shifts, change + vectors * phase_change(vectors, change))

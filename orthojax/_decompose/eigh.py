@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import common_dtype
 from orthojax._core.kernel import kernel
-from orthojax._core.scaling import normalized
-from orthojax._decompose import methods
-from orthojax._decompose.eigenvectors import perturb, phases
-from orthojax._dense.norms import column_norms
+from orthojax._core.scalars import is_zero
+from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.undefined import nudged, undefined
+from orthojax._decompose import methods, ties
+from orthojax._decompose.eigenvectors import following, phases
 from orthojax._dense.parts import hermitian_part
-from orthojax._dense.rounding import rounding_level, value_error
 
 
 class Eigh(NamedTuple):
@@ -26,48 +27,48 @@ class Eigh(NamedTuple):
     vectors: Inexact[Array, "*batch n n"]
 
 
-def eigh(s: Operand, /) -> Eigh:
+def eigh(s: Operand, /, *, invariant: bool = False) -> Eigh:
     """Factor the Hermitian part of `s` as `vectors @ diag(values) @ vectorsᴴ`.
 
     The eigenvalues are in ascending order. The largest entry of each eigenvector is real and
     positive.
 
-    At repeated eigenvalues the first derivatives are finite, but those of the eigenvectors omit the
-    rotation within the eigenspace. So they are wrong for a matrix function such as a square root,
-    and inaccurate near such a tie. Second derivatives are wrong there too. Use
-    `spectral.map_eigenvalues`, `spectral.power`, `spectral.log` or `spectral.projector` instead.
+    Eigenvalues tie if they are equal within their rounding errors. The derivatives of their vectors
+    are then NaN, and so are their own second derivatives. All other derivatives are unaffected. For
+    a matrix function that is differentiable at ties, use `spectral.map_eigenvalues`,
+    `spectral.power`, `spectral.log` or `spectral.projector`.
 
     Shapes: `s` (..., n, n) → `values` (..., n), `vectors` (..., n, n).
+
+    Args:
+        s: Matrices of shape `(..., n, n)`.
+        invariant: State that the loss uses tied vectors only through their span, as a projector
+            does. Its derivative is then finite at ties. A product of the vectors with their values
+            is not such a loss.
 
     Examples:
         >>> values, vectors = oj.eigh([[2, 1], [1, 2]])
         >>> print(values.round(3), vectors[:, 0].round(3))
         [1. 3.] [ 0.707 -0.707]
     """
-    return _eigh(arguments.square("eigh", "s", s))
+    s, invariant = arguments.square("eigh", "s", s), arguments.flag("eigh", "invariant", invariant)
+    return _eigh(s, invariant=invariant, dtype=common_dtype(s))
 
 
 @kernel("(n,n)")
-def _eigh(s: Array) -> Eigh:
+def _eigh(s: Array, *, invariant: bool, dtype: jnp.dtype) -> Eigh:
     if not s.size:
         return Eigh(s.real.sum(-1), s)
     h, unit = normalized(hermitian_part(s))
-    values, vectors = _eigenpairs(h)
+    values, vectors = methods.eigenpairs(lax.stop_gradient(h))
+    error = ties.uncertainty(h, vectors, values, vectors)
+    pairs = ties.tied_pairs(values, error)
+    tied, offsets = (
+        ties.has_tie(pairs),
+        ties.spread(values, error, ties.places(pairs, error), dtype),
+    )
+    values, vectors = following(h, values, vectors * phases(vectors), pairs)
+    values = nudged(values, jnp.where(tied, offsets, 0))
+    # A zero matrix has no rounding error by which to nudge its values.
+    vectors = vectors if invariant else undefined(vectors, tied, is_zero(magnitude(h)))
     return Eigh((values / unit)[..., 0, :], vectors)
-
-
-@jax.custom_jvp
-def _eigenpairs(h: Array) -> tuple[Array, Array]:
-    values, vectors = methods.eigenpairs(h)
-    return values, vectors * phases(vectors)
-
-
-@_eigenpairs.defjvp
-def _eigenpairs_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (h,) = primals
-    values, vectors = _eigenpairs(h)
-    error = value_error(h, vectors, values, vectors, rounding_level(column_norms(h)))
-    shifts, moves = perturb(values, vectors, error, *tangents)
-    return (values, vectors), (shifts.real, moves)

@@ -43,8 +43,8 @@ def lstsq(
 def pinv(a: Operand, /, *, rtol: Operand | None = None) -> Inexact[Array, "*batch k n"]:
     """Compute the Moore-Penrose pseudoinverse.
 
-    The derivative assumes that the rank stays constant. If `rtol` drops a singular value that is
-    not zero, second derivatives also need distinct singular values.
+    The derivative is that of the pseudoinverse with the same number of singular values kept. It is
+    NaN if `rtol` cuts through equal values.
 
     Shapes: `a` (..., n, k), `rtol` (...) → (..., k, n).
 

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.linear import variation
+from orthojax._backend.reductions import total
+from orthojax._core.linear import linear_map, transpose_from_adjoint, variation
+from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._decompose.svd import singular_factors
 from orthojax._dense.parts import adjoint, hermitian_part, skew_part
@@ -28,9 +30,9 @@ class TruncatedSVD(NamedTuple):
 
 
 def truncated_svd(a: Array, rtol: Array) -> TruncatedSVD:
-    """The factors of matrices with entries of order 1."""
-    u, s, v = singular_factors(a)
-    kept = s >= rtol.real[..., None, None] * s[..., :1]
+    """The factors of matrices with entries of order 1, without derivatives."""
+    u, s, v = singular_factors(lax.stop_gradient(a))
+    kept = s >= lax.stop_gradient(rtol).real[..., None, None] * s[..., :1]
     return TruncatedSVD(u, s, v, reciprocal(s, kept))
 
 
@@ -44,8 +46,7 @@ def pseudoinverse(a: Array, factors: TruncatedSVD) -> Array:
 def _pseudoinverse_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (a, factors), da = primals, tangents[0]
     p = pseudoinverse(a, factors)
-    change = _through(p, a, da) + adjoint(_through(adjoint(p), adjoint(a), adjoint(da)))
-    return p, change - _chain(p, da, p) + matmul(_of_dropped(factors, da), adjoint(factors.u))
+    return p, _at_constant_rank(a, p, da) + _of_dropped(a, p, factors, da)
 
 
 @jax.custom_jvp
@@ -59,12 +60,12 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     # Forming dP first would cost a factor of the condition number: its terms cancel on b.
     (a, b, factors), (da, db, _) = primals, tangents
     x, p = minimum_norm_solution(a, b, factors), pseudoinverse(a, factors)
-    u, s, v, inverted = fixed = lax.stop_gradient(factors)
-    forward = _Solver(a, p, fixed)
+    u, s, v, inverted = factors
+    forward = _Solver(a, p, factors)
     backward = _Solver(adjoint(a), adjoint(p), TruncatedSVD(v, s, u, inverted))
     change = forward.solve(db - matmul(da, x) + backward.solve(inner(da, forward.residual(b))))
     change += backward.residual(inner(da, backward.solve(x)))
-    return x, change + matmul(_of_dropped(factors, da), inner(factors.u, b))
+    return x, change + matmul(_of_dropped(a, p, factors, da), b)
 
 
 class _Solver(NamedTuple):
@@ -97,17 +98,59 @@ def _by_factors(a: Array, factors: TruncatedSVD, b: Array) -> Array:
     return x + solve(b - matmul(lax.stop_gradient(a), x))
 
 
-def _of_dropped(factors: TruncatedSVD, da: Array) -> Array:
-    """What dP·U gains from dropped singular values that are not zero, as the formula takes them."""
+def _at_constant_rank(a: Array, p: Array, da: Array) -> Array:
+    """Golub and Pereyra's dP."""
+    change = _through(p, a, da) + adjoint(_through(adjoint(p), adjoint(a), adjoint(da)))
+    return change - _chain(p, da, p)
+
+
+def _of_dropped(a: Array, p: Array, factors: TruncatedSVD, da: Array) -> Array:
+    """What dP gains from the dropped part D = A − A·P·A, which the formula takes for zero.
+
+    With Y for the formula's result, the whole dP solves
+    dP − P·Pᴴ·dP·D·Dᴴ − Dᴴ·D·dP·Pᴴ·P = Y + P·Pᴴ·P·dA·Dᴴ + Dᴴ·dA·P·Pᴴ·P.
+    A first derivative takes the solution in the basis of the factors. A second needs the equation,
+    since tied vectors have no derivative.
+    """
     u, s, v, inverted = factors
-    inside = adjoint(inner(u, matmul(da, v)))
     mixed, kept = (inverted == 0) != (inverted.mT == 0), inverted + inverted.mT
     high, low = jnp.maximum(s, s.mT), jnp.minimum(s, s.mT)
-    weight = low * kept * kept
     # A cutoff within a tie leaves no derivative.
-    apart = mixed & (high - low > rounding_level(high))
-    extra = scale(hermitian_part(inside), weight * reciprocal(high - low, apart))
-    return matmul(v, extra - scale(skew_part(inside), weight * reciprocal(high + low, mixed)))
+    weight = low * kept * kept * nan_unless(~mixed | (high - low > rounding_level(high)), s)
+
+    def weighted(x: Array) -> Array:
+        apart, added = (weight * reciprocal(y, mixed) for y in (high - low, high + low))
+        return scale(hermitian_part(x), apart) - scale(skew_part(x), added)
+
+    def in_basis(da: Array) -> Array:
+        return matmul(matmul(v, weighted(adjoint(inner(u, matmul(da, v))))), adjoint(u))
+
+    def its_adjoint(w: Array) -> Array:
+        return matmul(matmul(u, adjoint(weighted(inner(v, matmul(w, u))))), adjoint(v))
+
+    def by_equation(da: Array) -> Array:
+        drops = total((inverted == 0).astype(jnp.int32)) > 0
+        d, ph = scale(a - _chain(a, p, a), drops), adjoint(p)
+
+        def both_sides(y: Array, z: Array) -> Array:
+            first, second = _chain(y, z, adjoint(d)), _chain(adjoint(d), z, y)
+            return _chain(p, ph, first) + _chain(second, ph, p)
+
+        def solve(y: Array) -> Array:
+            ratio = jnp.where(mixed, low * kept, 0) ** 2
+            inside = scale(inner(v, matmul(y, u)), ratio * reciprocal(1 - ratio))
+            return y + matmul(matmul(v, inside), adjoint(u))
+
+        plain, transposed = _at_constant_rank(a, p, da), transpose_from_adjoint(solve)
+        whole = lax.custom_linear_solve(
+            lambda y: y - both_sides(y, d),
+            plain + both_sides(p, da),
+            lambda _, y: solve(y),
+            lambda _, y: transposed(y),
+        )
+        return whole - plain
+
+    return linear_map(in_basis, its_adjoint, da, result=p, differentiable=by_equation)
 
 
 def _chain(a: Array, b: Array, c: Array) -> Array:

@@ -7,17 +7,20 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import phase, scale
 from orthojax._core.scaling import normalized
-from orthojax._decompose.cholesky_qr import q_derivative
+from orthojax._core.undefined import first_order_only, nudged, undefined
+from orthojax._decompose.cholesky_qr import dependent_columns, from_first, q_derivative
 from orthojax._decompose.methods import qr_by_reflections, reduced_qr
 from orthojax._dense.identity import batched_eye
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import adjoint, diagonal, entry_indices
 from orthojax._dense.products import inner
 
@@ -29,13 +32,15 @@ class QR(NamedTuple):
     r: Inexact[Array, "*batch r k"]
 
 
-def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR:
+def qr(
+    m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced", invariant: bool = False
+) -> QR:
     """Factor `m = q @ r`, where `r` is upper triangular with a real, non-negative diagonal.
 
-    `q` is orthogonal whatever the rank of `m`. It is differentiable where the first min(n, k)
-    columns of `m` are linearly independent. At a lower rank the derivatives of `q` and `r` are
-    wrong, even if they are finite. Use `spectral.truncate` to cut a matrix to a low rank, and
-    `polar` for an orthogonal factor whose derivative needs no order of the columns.
+    `q` is orthogonal whatever the rank of `m`. If a column of `m` depends on earlier ones, up to
+    rounding, the derivatives of the columns of `q` and the rows of `r` are NaN from there on. Use
+    `spectral.truncate` to cut a matrix to a low rank, and `polar` for an orthogonal factor whose
+    derivative needs no order of the columns.
 
     With `mode="complete"`, the extra columns of `q` are one choice among many. They are
     discontinuous where a pivot changes sign, as for `[[t], [1]]` at t = 0.
@@ -45,6 +50,10 @@ def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR
     Args:
         m: Matrices of shape `(..., n, k)`.
         mode: With `"reduced"`, `q` has min(n, k) columns. With `"complete"`, it has n.
+        invariant: State that the loss uses the rows of `r`, from the first dependent column on,
+            only through their Gram matrix, as a square-root filter does. Its first derivative is
+            then finite at any rank. Those rows change below the diagonal too, so do not cut them
+            with `triu`.
 
     Examples:
         >>> print(oj.qr([[3, 0], [4, 5]]).r.round(3))
@@ -52,28 +61,39 @@ def qr(m: Operand, /, *, mode: Literal["reduced", "complete"] = "reduced") -> QR
          [0. 3.]]
     """
     arguments.option("qr", "mode", mode, ("reduced", "complete"))
-    return _qr(arguments.matrices("qr", "m", m), mode=mode)
+    invariant = arguments.flag("qr", "invariant", invariant)
+    return _qr(arguments.matrices("qr", "m", m), mode=mode, invariant=invariant)
 
 
 @kernel("(n,k)")
-def _qr(m: Array, *, mode: str) -> QR:
+def _qr(m: Array, *, mode: str, invariant: bool) -> QR:
     *batch, n, k = m.shape
-    width = n if mode == "complete" else min(n, k)
+    rank, width = min(n, k), n if mode == "complete" else min(n, k)
     if not m.size:
         return QR(batched_eye(m, (*batch, n, width)), m[..., :width, :])
     x, units = normalized(m, (-2,))
-    q, r = _factor(x, width)
-    return QR(q, scale(r, 1 / units))
+    q, r = _factor(lax.stop_gradient(x), width)
+    # An invariant loss cancels terms of size 1/pivot, and needs some digits left.
+    level = max(tolerance(n, m.dtype), epsilon(m) ** 0.75 * invariant)
+    dependent = dependent_columns(q[..., :rank], x[..., :rank], level)
+    q, r = _following(x, q, r, dependent, invariant)
+    late, (row, column) = _padded(from_first(dependent), width, "edge"), entry_indices(r)
+    offsets = epsilon(m) * jnp.maximum(column_norms(x), epsilon(m) ** 2)
+    r = nudged(r, jnp.where(late.mT & (row == column), offsets, 0).astype(r.dtype))
+    r = r if invariant else undefined(r, late.mT & (row <= column))
+    return QR(undefined(q, late), scale(r, 1 / units))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _factor(m: Array, width: int) -> tuple[Array, Array]:
     rank = min(m.shape[-2:])
     # The derivative of a complete Q relies on our own choice of reflections.
     q, r = qr_by_reflections(m, width) if width > rank else reduced_qr(m)
-    signs = phase(diagonal(r[..., :rank, :rank]))
-    signs = jnp.pad(signs, [(0, 0)] * (m.ndim - 1) + [(0, width - rank)], constant_values=1)
+    signs = _padded(phase(diagonal(r[..., :rank, :rank])), width, constant_values=1)
     return q * signs, _triangle(r * adjoint(signs))
+
+
+def _padded(row: Array, width: int, mode: str = "constant", **options: int) -> Array:
+    return jnp.pad(row, [(0, 0)] * (row.ndim - 1) + [(0, width - row.shape[-1])], mode, **options)
 
 
 def _triangle(r: Array) -> Array:
@@ -81,15 +101,29 @@ def _triangle(r: Array) -> Array:
     return jnp.where(row == column, r.real.astype(r.dtype), jnp.triu(r))
 
 
-@_factor.defjvp
-def _factor_jvp(
-    width: int, primals: tuple[Array], tangents: tuple[Array]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _following(
+    m: Array, q: Array, r: Array, dependent: Array, invariant: bool
+) -> tuple[Array, Array]:
+    """The given factors of m, with the derivatives by which they follow it."""
+    return q, r
+
+
+@_following.defjvp
+def _following_jvp(
+    invariant: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (m,), (dm,), rank = primals, tangents, min(primals[0].shape[-2:])
-    q, r = _factor(m, width)
-    dq = q_derivative(q[..., :rank], m[..., :rank], dm[..., :rank])
-    if width > rank:
+    m, dm, dependent, rank = primals[0], tangents[0], primals[3], min(primals[0].shape[-2:])
+    q, r = _following(*primals, invariant)
+    dq = q_derivative(q[..., :rank], m[..., :rank], dm[..., :rank], dependent)
+    if (width := q.shape[-1]) > rank:
         # The last columns are those of the reflections, which depend on the first columns alone.
         rest = jax.jvp(lambda q: qr_by_reflections(q, width)[0], (q[..., :rank],), (dq,))[1]
         dq = jnp.concatenate([dq, rest[..., rank:]], axis=-1)
-    return (q, r), (dq, _triangle(inner(dq, m) + inner(q, dm)))
+    if not invariant:
+        return (q, r), (dq, _triangle(inner(dq, m) + inner(q, dm)))
+    # R = QᴴM has the Gram matrix of M to first order, but a dependent column leaves the triangle.
+    late = _padded(from_first(dependent), width, "edge").mT
+    along = inner(q, first_order_only(dm, m, late[..., -1:, :]))
+    dr = inner(dq, m) + jnp.where(late, along, inner(q, dm))
+    return (q, r), (dq, jnp.where(late & _padded(dependent, m.shape[-1]), dr, _triangle(dr)))

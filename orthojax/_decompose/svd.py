@@ -11,16 +11,18 @@ from jaxtyping import Float, Inexact
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import epsilon
+from orthojax._core.dtypes import common_dtype, epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import reciprocal, scale
-from orthojax._core.scaling import normalized
-from orthojax._decompose.eigenvectors import inverse_gaps, phase_change, phases
+from orthojax._core.linear import transpose_from_adjoint
+from orthojax._core.scalars import is_zero, reciprocal, scale
+from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.undefined import nudged, undefined
+from orthojax._decompose import ties
+from orthojax._decompose.eigenvectors import phase_change, phases, value_change
 from orthojax._decompose.methods import tall_svd
-from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import adjoint, diagonal, entry_indices, hermitian_part, skew_part
+from orthojax._dense.parts import adjoint, entry_indices, hermitian_part, skew_part
+from orthojax._dense.perturbation import fixed_perturbation
 from orthojax._dense.products import inner, matmul
-from orthojax._dense.rounding import rounding_level, value_error
 from orthojax._polar.factor import is_reflection
 
 Factors = tuple[Array, Array, Array]
@@ -38,18 +40,18 @@ class SVD(NamedTuple):
     vh: Inexact[Array, "*batch r k"]
 
 
-def svd(m: Operand, /, *, special: bool = False) -> SVD:
+def svd(m: Operand, /, *, special: bool = False, invariant: bool = False) -> SVD:
     """Compute the thin singular value decomposition `m = u @ diag(s) @ vh`, with `s` descending.
 
     `u` and `vh` are orthogonal whatever the rank of `m`. The signs are fixed by the shorter
     singular vectors, or the right ones if `m` is square: the largest entry of each is real and
     positive.
 
-    First derivatives are always finite, but some are wrong. At repeated singular values they are
-    right for `s.sum()` and for `u @ vh`, and wrong for other uses of the vectors, even for
-    `(u * s) @ vh`. At low rank, those of the vectors of a zero singular value are wrong: they are
-    very large, or lack a part if the value is exactly zero. Second derivatives are wrong in both
-    cases. Use `spectral.map_singular_values`, `spectral.truncate` or `polar`, which are right.
+    Singular values tie if they are equal within their rounding errors. The derivatives of their
+    vectors are then NaN, and so are their own second derivatives. Unless `m` is real and square,
+    the same holds for a zero singular value and its longer vector. All other derivatives are
+    unaffected. `spectral.map_singular_values`, `spectral.truncate` and `polar` are differentiable
+    at ties.
 
     Shapes: `m` (..., n, k) → `u` (..., n, r), `s` (..., r), `vh` (..., r, k); r = min(n, k).
 
@@ -57,19 +59,27 @@ def svd(m: Operand, /, *, special: bool = False) -> SVD:
         m: Matrices of shape `(..., n, k)`.
         special: Make `u` and `vh` rotations, by reversing their last vectors where needed. The last
             singular value then has the sign of the determinant. `m` must be real and square.
+        invariant: State that the loss does not change when tied columns of `u` and rows of `vh` are
+            rotated together, as for `u @ vh` or a projector. Its derivative is then finite at ties.
+            The two sides of zero singular values rotate separately. A product of the vectors with
+            their values is not such a loss.
 
     Examples:
         >>> print(oj.svd([[3, 0], [4, 5]]).s.round(3))
         [6.708 2.236]
     """
     special = arguments.flag("svd", "special", special)
-    return _svd(arguments.factorable("svd", m, special), special=special)
+    m, invariant = (
+        arguments.factorable("svd", m, special),
+        arguments.flag("svd", "invariant", invariant),
+    )
+    return _svd(m, special=special, invariant=invariant, dtype=common_dtype(m))
 
 
 @kernel("(n,k)")
-def _svd(m: Array, *, special: bool) -> SVD:
+def _svd(m: Array, *, special: bool, invariant: bool, dtype: jnp.dtype) -> SVD:
     x, unit = normalized(m)
-    u, s, v = as_rotations(*singular_factors(x)) if special else singular_factors(x)
+    u, s, v = singular_factors(x, special=special, invariant=invariant, dtype=dtype)
     return SVD(u, (s / unit)[..., 0, :], adjoint(v))
 
 
@@ -83,40 +93,88 @@ def as_rotations(u: Array, s: Array, v: Array) -> Factors:
     return u * left, s * left * right, v * right
 
 
-def singular_factors(m: Array) -> Factors:
-    """U, a row s and V with m = U·diag(s)·Vᴴ. Entries of m must be of order 1."""
+def singular_factors(
+    m: Array, *, special: bool = False, invariant: bool = False, dtype: jnp.dtype | None = None
+) -> Factors:
+    """U, a row s and V with m = U·diag(s)·Vᴴ, for a result in `dtype`. Entries are of order 1."""
     if m.shape[-2] < m.shape[-1]:
-        return singular_factors(adjoint(m))[::-1]
+        return singular_factors(adjoint(m), invariant=invariant, dtype=dtype)[::-1]
     if not m.size:
         return m, m.real.sum(-2, keepdims=True), m[..., : m.shape[-1], :]
-    return _tall_factors(m)
+    u, s, v = tall_svd(lax.stop_gradient(m))
+    error, signs = ties.uncertainty(m, u, s, v), phases(v)
+    pairs, null = ties.tied_pairs(s, error), s <= error
+    offsets = ties.spread(s, error, 1 - ties.places(pairs, s), dtype or m.dtype)
+    u, s, v = _following(m, u * signs, s, v * signs, pairs, null)
+    tied, zero_matrix = ties.has_tie(pairs), is_zero(magnitude(m))
+    s = nudged(s, jnp.where(tied | _is_loose(m, null), offsets, 0))
+    # An invariant loss may use a loose column of U if only its phase is free.
+    loose = null if m.shape[-2] > m.shape[-1] else _is_loose(m, null) & (not invariant)
+    u = nudged(u, scale(epsilon(u) / 2 * fixed_perturbation(u, 0), loose))
+    if special:
+        u, s, v = as_rotations(u, s, v)
+    if invariant:
+        # A reversed vector does not rotate together with those that it ties with.
+        tied &= (s[..., -1:] < 0) & pairs[..., -1:, :] & ~null
+    return undefined(u, tied | loose, zero_matrix), s, undefined(v, tied, zero_matrix)
+
+
+def _is_loose(m: Array, null: Array) -> Array:
+    """The zero singular values of a tall m whose left vector has more freedom than its sign."""
+    return null & (m.shape[-2] > m.shape[-1] or jnp.iscomplexobj(m))
 
 
 @jax.custom_jvp
-@jax.jit
-def _tall_factors(m: Array) -> Factors:
-    u, s, v = tall_svd(m)
-    signs = phases(v)
-    return u * signs, s, v * signs
+def _following(m: Array, u: Array, s: Array, v: Array, pairs: Array, null: Array) -> Factors:
+    """The given factors of a tall m, with the derivatives by which they follow it.
+
+    The vectors of tied `pairs` do not rotate together, and those of `null` values not at all among
+    themselves.
+    """
+    return u, s, v
 
 
-@_tall_factors.defjvp
-def _tall_factors_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Factors, Factors]:
-    # The Hermitian part of UᴴdM·V rotates U and V together, over differences of singular values.
-    # The skew part rotates them against each other, over sums.
-    u, s, v = factors = _tall_factors(*primals)
-    moved = matmul(*tangents, v)
-    inside = inner(u, moved)
-    error = value_error(*primals, u, s, v, rounding_level(column_norms(*primals)))
-    null = (s <= error) & (s <= error).mT
-    together = scale(hermitian_part(inside), jnp.where(null, 0, inverse_gaps(s, error)))
-    against = scale(skew_part(inside), reciprocal(s + s.mT, ~null))
-    du, dv = matmul(u, together + against), matmul(v, together - against)
-    # The rest of dM·V moves U alone. That is what lies outside U, and what couples two singular
-    # values that are only rounding errors. So the product of the factors has its derivative.
-    row, column = entry_indices(inside)
-    rest = jnp.where(null & (row != column), inside, 0)
-    rest = matmul(u, rest) if u.shape == v.shape else moved - matmul(u, inside - rest)
-    du += scale(rest, reciprocal(s, s > epsilon(s) ** 3))
+@_following.defjvp
+def _following_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Factors, Factors]:
+    # Write dU = U·(T + A) + Z and dV = V·(T − A), with Z outside U. The Hermitian part of Uᴴ·dM·V
+    # over differences of singular values gives T, and its skew part over sums gives A. The unknown
+    # holds both: A is its skew part, and T its Hermitian part with one triangle negated.
+    m, _, fixed, _, pairs, null = primals
+    u, s, v = factors = _following(*primals)
+    row, column = entry_indices(pairs)
+    sign, tall = jnp.sign(column - row).astype(s.dtype), u.shape != v.shape
+    gaps = sign * ties.inverse_gaps(fixed, pairs)
+    sums, inverse = reciprocal(fixed + fixed.mT, ~(null & null.mT)), reciprocal(fixed, ~null)
+
+    def rotations(x: Array) -> tuple[Array, Array]:
+        together, against = scale(hermitian_part(x), sign), skew_part(x)
+        return together + against, together - against
+
+    def parts(x: Array) -> list[Array]:
+        """The part of x along U in its coordinates, and for a tall matrix the rest."""
+        along = inner(u, x)
+        return [along, x - matmul(u, along)] if tall else [along]
+
+    def equation(x: list[Array]) -> list[Array]:
+        """Uᴴ·M·V is diagonal and M·V lies along U, but the derivatives of both need not."""
+        (c, *rest), (left, right) = parts(matmul(m, v)), rotations(x[0])
+        inside = matmul(left, c) - matmul(c, right)
+        if not tall:
+            return [inside]
+        return [inside - inner(x[1], *rest), matmul(x[1], c) - matmul(*rest, right)]
+
+    def solve(b: list[Array]) -> list[Array]:
+        inside = scale(hermitian_part(b[0]), gaps) + scale(skew_part(b[0]), sums)
+        return [inside, *(scale(x, inverse) for x in b[1:])]
+
+    moved, transposed = matmul(tangents[0], v), transpose_from_adjoint(solve)
+    x, *outside = lax.custom_linear_solve(
+        equation, parts(moved), lambda _, b: solve(b), lambda _, b: transposed(b)
+    )
+    left, right = rotations(x)
+    du, dv = sum(outside, matmul(u, left)), matmul(v, right)
+    ds = value_change(m, u, moved, ties.has_tie(pairs) | _is_loose(m, null)).real
     rephasing = phase_change(v, dv)
-    return factors, (du + u * rephasing, diagonal(inside).real, dv + v * rephasing)
+    return factors, (du + u * rephasing, ds, dv + v * rephasing)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -13,16 +12,16 @@ from jaxtyping import Float
 from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import as_complex
+from orthojax._core.dtypes import as_complex, common_dtype, tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import phase
-from orthojax._decompose.eigenvectors import perturb, phases
+from orthojax._core.undefined import nudged, undefined
+from orthojax._decompose import ties
+from orthojax._decompose.eigenvectors import following, phases
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import entry_indices
 from orthojax._dense.products import matmul
-from orthojax._dense.rounding import rounding_level
 from orthojax._group.planes import planes
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.newton_schulz import polish
@@ -42,8 +41,9 @@ def canonical_form(q: Operand, /) -> CanonicalForm:
     order. For odd n, the last entry is `det(q)`. For even n and determinant −1, the last block is
     `diag(1, −1)`.
 
-    The derivative exists where the eigenvalues of `q` are distinct. Elsewhere a finite value is
-    returned in its place.
+    Where eigenvalues of `q` tie, as for two equal angles or an angle of 0 or π, the derivatives of
+    their columns of `basis` are NaN, and so are the second derivatives of their blocks. `logm` is
+    differentiable at equal angles and at the identity.
 
     Shapes: `q` (..., n, n) → `basis` (..., n, n), `blocks` (..., n, n).
 
@@ -54,15 +54,22 @@ def canonical_form(q: Operand, /) -> CanonicalForm:
          [ 0.866 -0.5    0.   ]
          [ 0.     0.     1.   ]]
     """
-    return _canonical_form(arguments.square("canonical_form", "q", q, real=True))
+    q = arguments.square("canonical_form", "q", q, real=True)
+    return _canonical_form(q, dtype=common_dtype(q))
 
 
 @kernel("(n,n)")
-def _canonical_form(q: Array) -> CanonicalForm:
+def _canonical_form(q: Array, *, dtype: jnp.dtype) -> CanonicalForm:
     if not q.size:
         return CanonicalForm(q, q)
     n = q.shape[-1]
-    values, vectors, paired = _spectrum(reorthogonalize(q))
+    q = reorthogonalize(q)
+    values, vectors, paired = _spectrum(lax.stop_gradient(q))
+    pairs = ties.tied_pairs(values, jnp.full_like(values.real, tolerance(n, q.dtype)))
+    tied = ties.has_tie(pairs)
+    values, vectors = following(as_complex(q), values, vectors, pairs)
+    offsets = float(jnp.finfo(dtype).eps) * jnp.where(tied, 2 - ties.places(pairs, q), 0)
+    values = nudged(values, lax.complex(-offsets * values.real, offsets))
     row, column = entry_indices(q)
     odd, paired = column % 2 == 1, paired.astype(jnp.int32)
 
@@ -76,10 +83,10 @@ def _canonical_form(q: Array) -> CanonicalForm:
     basis = jnp.where(in_plane & odd, -vectors.imag, vectors.real)
     sines = jnp.where(in_plane & (row == column ^ 1), values.imag, 0)
     blocks = jnp.where(row == column, values.real, jnp.where(odd, -sines, sines))
-    return CanonicalForm(polish(jnp.where(in_plane, math.sqrt(2) * basis, basis)), blocks)
+    basis = polish(jnp.where(in_plane, math.sqrt(2) * basis, basis))
+    return CanonicalForm(undefined(basis, spread(tied)), blocks)
 
 
-@jax.custom_jvp
 def _spectrum(q: Array) -> tuple[Array, ...]:
     """The eigenpairs of q, and how many directions lie in planes.
 
@@ -97,14 +104,3 @@ def _spectrum(q: Array) -> tuple[Array, ...]:
     in_plane = jnp.abs(keys) > 0.75
     sines = jnp.where(in_plane, -jnp.sign(keys) * jnp.abs(values.imag), 0)
     return phase(lax.complex(values.real, sines)), vectors, total(in_plane.astype(q.dtype))
-
-
-@_spectrum.defjvp
-def _spectrum_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    values, vectors, paired = results = _spectrum(*primals)
-    changes = perturb(
-        values, vectors, rounding_level(column_norms(*primals)), as_complex(*tangents)
-    )
-    return results, (*changes, jnp.zeros_like(paired))

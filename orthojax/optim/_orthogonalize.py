@@ -184,7 +184,7 @@ def _factor(m: Array, *, steps: int | None, dtype: jnp.dtype) -> Array:
 def _partial_isometry(m: Array) -> Array:
     """The polar factor without the directions whose singular values are rounding errors."""
     q = polar_factor(m)
-    values, vectors = eigh(inner(q, m))
+    values, vectors = eigh(inner(q, m), invariant=True)
     values = values[..., None, :]
     null = values <= tolerance(m.shape[-2], m.dtype) / 2 * largest(values)
     q -= matmul(scale(matmul(q, vectors), null), adjoint(vectors))

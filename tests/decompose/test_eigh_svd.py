@@ -44,9 +44,9 @@ def test_svd_matches_lapack_in_float64(n, k, dtype, rng):
     assert_close((wide(u) * wide(s)[:, None]) @ wide(vh), m, allowed)
 
 
-def test_gradients_are_right_at_ties():
+def test_gradients_of_an_invariant_loss_are_correct_at_ties():
     def spectral(m):
-        u, s, vh = oj.svd(m)
+        u, s, vh = oj.svd(m, invariant=True)
         return jnp.sum(oj.eigh(m).values ** 2) + s.sum() + jnp.sum(u[0] * vh[:, 1])
 
     expected = 3 * np.eye(2) + [[0, 0.5], [-0.5, 0]]

@@ -35,7 +35,7 @@ def test_the_derivative_of_a_truncated_pseudoinverse(rng, x64):
 
 
 def test_gradients_are_finite_at_exact_rank_loss():
-    gradient = jax.grad(lambda m: 100 * (oj.pinv(m).sum() + sum(x.sum() for x in oj.qr(m))))
+    gradient = jax.grad(lambda m: 100 * oj.pinv(m).sum())
     assert np.isfinite(jax.jit(gradient)(np.float32([np.zeros((2, 2)), np.ones((2, 2))]))).all()
 
 
@@ -71,3 +71,17 @@ def test_second_derivatives_hold_at_tied_singular_values(shape, rng, x64):
     found = jax.jit(jax.hessian(lambda t: oj.lstsq(a + t * d, b + t)))(0.0)
     ahead, here, behind = (np.linalg.pinv(a + t * d) @ (b + t) for t in (1e-4, 0, -1e-4))
     assert_close(found, (ahead - 2 * here + behind) / 1e-8, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(5, 4), (4, 5)])
+def test_second_derivatives_hold_at_ties_beside_a_cutoff(shape, rng, x64):
+    a = with_spectrum(rng, *shape, [[3, 3, 0.5, 0.5], [3, 3, 0, 0], [3, 2, 0.5, 0]], complex)
+    d, w = gaussian(rng, a.shape, complex), gaussian(rng, a.mT.shape, complex)
+
+    def loss(pinv, t):
+        return (pinv(a + t[:, None, None] * d, rtol=0.3) * w).real.sum((1, 2))
+
+    found = jax.jit(jax.hessian(lambda t: loss(oj.pinv, t + 0j).sum()))(np.zeros(3))
+    ahead, here, behind = (loss(np.linalg.pinv, np.full(3, t)) for t in (1e-4, 0, -1e-4))
+    assert_close(found, np.diag(ahead - 2 * here + behind) / 1e-8, 1e-5)

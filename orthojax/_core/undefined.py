@@ -1,0 +1,66 @@
+"""Derivatives that do not exist. They are NaN where they are used, and harm nothing else.
+
+A product with NaN would not do: reverse mode gives an unused result the cotangent zero, and 0·NaN
+would reach every entry of the gradient.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from orthojax._backend.reductions import total
+from orthojax._core.linear import linear_map
+from orthojax._core.nan import nan_unless, taint
+
+
+@jax.custom_jvp
+def undefined(x: Array, where: Array, always: Array | bool = False) -> Array:
+    """x, whose entries `where` have no derivative.
+
+    Forward mode gives them NaN. Reverse mode does so if their cotangent is not zero, or `always`.
+    """
+    # Under `vmap`, the result must be mapped wherever its derivative is.
+    return jnp.where(where & always, x, x)
+
+
+@undefined.defjvp
+def _undefined_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return undefined(*primals), undefined_change(tangents[0], *primals[1:])
+
+
+def undefined_change(change: Array, where: Array, always: Array | bool = False) -> Array:
+    """The tangent of `undefined`."""
+    return linear_map(
+        lambda dx: dx * nan_unless(~where, dx),
+        lambda w: w * nan_unless(~(where & ((w != 0) | always)), w),
+        change,
+        differentiable=lambda dx: dx,
+    )
+
+
+def first_order_only(change: Array, m: Array, where: Array, always: Array | bool = False) -> Array:
+    """The tangent `change`, for a rule whose entries `where` have no second derivative in m.
+
+    That derivative is NaN if one of those entries is not zero, in the tangent or in its cotangent.
+    To see both, this is the identity as a symmetric solve, which reverse mode leaves as it is.
+    """
+
+    def identity(x: Array) -> Array:
+        used = (total((where & (x != 0)).astype(jnp.int32)) > 0) | always
+        zero = jnp.zeros_like(x) + taint(m)[..., None, None].astype(x.dtype)
+        return x + undefined(zero, where & used, always)
+
+    return lax.custom_linear_solve(identity, change, lambda _, x: x, symmetric=True)
+
+
+@jax.custom_jvp
+def nudged(x: Array, offset: Array) -> Array:
+    """x, or x + offset while it is differentiated.
+
+    A loss can depend on a factor without a derivative and still give it the cotangent zero, as
+    V·log(Λ)·Vᴴ does to V at Λ = I. A few rounding errors in the other factor show that it is used.
+    """
+    return x
+
+
+nudged.defjvp(lambda primals, tangents: (primals[0] + lax.stop_gradient(primals[1]), tangents[0]))
