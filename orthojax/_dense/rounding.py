@@ -19,6 +19,11 @@ def rounding_level(lengths: Array) -> Array:
     return tolerance(lengths.shape[-1], lengths.dtype) / 4 * jnp.clip(lengths, floor, 1 / floor)
 
 
+def inherited_error(vectors: Array, error: Array) -> Array:
+    """The error that each vector draws from columns with this row of errors."""
+    return jnp.sqrt(total(abs2(vectors) * error.mT**2, (-2,)))
+
+
 def value_error(m: Array, left: Array, values: Array, right: Array, error: Array) -> Array:
     """The error of each computed eigenvalue or singular value of m, as a row.
 
@@ -27,5 +32,4 @@ def value_error(m: Array, left: Array, values: Array, right: Array, error: Array
     """
     m, left, values, right = lax.stop_gradient((m, left, values, right))
     quotients = total((left.conj() * matmul(m, right)).real, (-2,))
-    inherited = jnp.sqrt(total(abs2(right) * error.mT**2, (-2,)))
-    return inherited + 2 * jnp.abs(quotients - values)
+    return inherited_error(right, error) + 2 * jnp.abs(quotients - values)

@@ -1,8 +1,8 @@
 """Functions of a matrix through its eigenvalues or its singular values.
 
-The first and second derivatives of these functions are right wherever the result is smooth, also
-where values tie or nearly tie. Those of the same formulas written with `eigh` or `svd` are not. A
-third derivative in the matrix raises `NotImplementedError`.
+The first and second derivatives of these functions are correct wherever the result is smooth, also
+where values tie or nearly tie. Those of the same formulas written with `eigh` or `svd` are NaN or
+inaccurate there. A third derivative in the matrix raises `NotImplementedError`.
 
 As in `eigh`, `h` stands for its Hermitian part V·Λ·Vᴴ. `m` is any matrix U·S·Vᴴ.
 """

@@ -8,7 +8,6 @@ quotient's own rounding error.
 A table has a on its last axis, and b on the axis before.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -20,8 +19,10 @@ from jax import Array, lax
 from orthojax._backend.hints import materialize
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon
+from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import is_zero, reciprocal
 from orthojax._dense.parts import diagonal
+from orthojax.spectral._elementwise import rounding_error
 
 # An elementwise function of the values of each matrix, which have shape (..., n).
 Function: TypeAlias = Callable[[Array], Array]
@@ -36,17 +37,19 @@ def derivative(f: Function) -> Function:
 
 
 class Ends(NamedTuple):
-    """Points, with the values and the slopes of f there."""
+    """Points, with the values of f there, their rounding errors and the slopes."""
 
     x: Array
     value: Array
+    error: Array
     slope: Array
 
 
 def ends_of(f: Function, row: Array) -> Ends:
     """The points of a row."""
-    value, slope = jax.jvp(f, (row[..., 0, :],), (jnp.ones_like(row[..., 0, :]),))
-    return Ends(row, *materialize((value[..., None, :], slope[..., None, :])))
+    x = row[..., 0, :]
+    error, (value, slope) = rounding_error(f, x), jax.jvp(f, (x,), (jnp.ones_like(x),))
+    return Ends(row, *materialize([y[..., None, :] for y in (value, error, slope)]))
 
 
 class Pairs(NamedTuple):
@@ -55,7 +58,7 @@ class Pairs(NamedTuple):
     f: Function
     a: Ends
     b: Ends
-    continuous: Array | bool = True  # False for those between which f may have a small jump
+    doubt: Array  # the gap within which rounding decides the order of the two
 
     @property
     def gap(self) -> Array:
@@ -73,9 +76,15 @@ class Tables(NamedTuple):
 
 
 def first_differences(pairs: Pairs) -> Array:
-    """f[a, b], without derivatives."""
-    mean = _integral(derivative(pairs.f), pairs)
-    return jnp.where(_agrees(pairs, mean)[0], mean, _quotient(pairs))
+    """f[a, b], without derivatives. It is NaN where f jumps between tied points."""
+    a, b, mean = pairs.a, pairs.b, _integral(derivative(pairs.f), pairs)
+    agrees, rounding = _agrees(pairs, mean)
+    # Where f has two slopes at one point, as a truncation has at rank loss, this is a subgradient.
+    mean = jnp.where(is_zero(pairs.gap), jnp.maximum(a.slope, b.slope), mean)
+    steepest = jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope))
+    jumps = jnp.abs(a.value - b.value) > 4 * (rounding + steepest * pairs.doubt)
+    tied = jnp.abs(pairs.gap) <= pairs.doubt
+    return jnp.where(agrees, mean, _quotient(pairs)) * nan_unless(~(tied & jumps), mean)
 
 
 def tables(pairs: Pairs, fixed: Pairs) -> Tables:
@@ -95,7 +104,7 @@ def tables(pairs: Pairs, fixed: Pairs) -> Tables:
         # Between two distant points f may be NaN, which would reach the derivative.
         mean, second = integrals(pairs.f, close)
     # Over a wide gap the mean may be right for f, and yet wrong for its change with a parameter.
-    exact = eps * (jnp.abs(a.value) + jnp.abs(b.value))
+    exact = a.error + b.error
     wide = (8 * jnp.abs(gap) > jnp.abs(a.x) + jnp.abs(b.x)) & (
         exact <= 16 * eps * jnp.abs(a.value - b.value)
     )
@@ -143,13 +152,7 @@ def _quotient(pairs: Pairs) -> Array:
 def _agrees(pairs: Pairs, mean: Array) -> tuple[Array, Array]:
     """Whether the mean slope explains f(a) − f(b), and the rounding error of that difference."""
     a, b, eps = pairs.a, pairs.b, epsilon(mean)
-    size = jnp.abs(a.value) + jnp.abs(b.value) + (jnp.abs(a.x) + jnp.abs(b.x)) * jnp.abs(mean)
-    # A formula such as exp(x) − 1 has larger errors than its size suggests. So where the slope is
-    # all but constant, and the mean cannot be far off, only a clear jump speaks against it.
-    even = jnp.abs(a.slope - b.slope) <= eps**0.25 * jnp.abs(mean)
-    even &= jnp.abs(a.slope + b.slope - 2 * mean) <= math.sqrt(eps) * jnp.abs(mean)
-    jump = math.sqrt(eps) * largest(jnp.abs(a.value))
-    rounding = 2 * eps * size + jnp.where(even & pairs.continuous, jump, 0)
+    rounding = 2 * (a.error + b.error + eps * (jnp.abs(a.x) + jnp.abs(b.x)) * jnp.abs(mean))
     rounding += 4 * float(jnp.finfo(mean.dtype).tiny)
     mismatch = jnp.abs(a.value - b.value - mean * pairs.gap)
     return ((mismatch <= rounding) & jnp.isfinite(mean)) | is_zero(pairs.gap), rounding

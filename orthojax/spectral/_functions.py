@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,25 +12,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import largest
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import common_dtype, tolerance, working_dtype
+from orthojax._core.closures import Closure, trace
+from orthojax._core.dtypes import common_dtype, working_dtype
 from orthojax._core.kernel import kernel
-from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import nan_unless
-from orthojax._core.scaling import normalized
 from orthojax._core.sharding import as_on_explicit_axes, keep_sharding, vary_together
-from orthojax._core.static import jit_for_each_function, without_closure
-from orthojax._decompose.methods import tall_svd
-from orthojax._decompose.svd import as_rotations
-from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import as_tall, hermitian_part
-from orthojax._dense.rounding import rounding_level, value_error
-from orthojax._polar.newton_schulz import polish
-from orthojax.spectral._rules import Eigenbasis, SingularBasis, matrix_function
+from orthojax.spectral._bases import eigenbasis, semidefinite_basis, singular_basis
+from orthojax.spectral._rules import matrix_function
 
 Function = Callable[[Array], Any]
 
@@ -40,8 +34,8 @@ def map_eigenvalues(f: Function, h: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     Args:
         f: An elementwise JAX function from real numbers to real numbers. It gets an array of shape
-            `(..., n)`. It may close over arrays, and the result is differentiable in them. A direct
-            call compiles once for each function object, so define `f` outside any loop.
+            `(..., n)`. It may close over arrays, and the result is differentiable in them.
+            For an `f` that combines different values, a derivative raises an error or is NaN.
         h: Matrices of shape `(..., n, n)`.
 
     Examples:
@@ -51,18 +45,27 @@ def map_eigenvalues(f: Function, h: Operand, /) -> Inexact[Array, "*batch n n"]:
          [0.5 0. ]]
     """
     name = "spectral.map_eigenvalues"
-    return _compiled_map(_checked_function(name, f), arguments.square(name, "h", h), name=name)
+    f, h = _checked_function(name, f), arguments.square(name, "h", h)
+    return _map(*_traced(name, "h", f, h), kind="eigenvalues")
 
 
-def power(h: Operand, p: Operand, /) -> Inexact[Array, "*batch n n"]:
+def power(
+    h: Operand, p: Operand, /, *, rtol: Operand | None = None
+) -> Inexact[Array, "*batch n n"]:
     """Raise the Hermitian part of `h`, which must be positive semidefinite, to the real power `p`.
 
     `p=0.5` gives the square root, and `p=-0.5` the matrix that whitens a covariance. An eigenvalue
     within rounding of zero counts as zero. A more negative one gives NaN, and so does zero if `p`
-    is negative. For 0 < p < 1, the derivative at a singular `h` is right only along changes that
-    keep its rank. It is infinite along the others, and we return a finite value.
+    is negative. At a singular `h`, the derivative is NaN for p < 1, and the second derivative for
+    1 < p < 2. Pass `rtol` to avoid all of these.
 
-    Shapes: `h` (..., n, n), `p` (...) → (..., n, n).
+    Shapes: `h` (..., n, n), `p` (...), `rtol` (...) → (..., n, n).
+
+    Args:
+        h: Matrices of shape `(..., n, n)`.
+        p: The exponent.
+        rtol: Eigenvalues whose size is at most `rtol` times the largest count as zero, and stay
+            zero for every `p`. So `p=-0.5` gives the root of the pseudoinverse.
 
     Examples:
         >>> print(oj.spectral.power([[5, 4], [4, 5]], 0.5).round(3))
@@ -71,8 +74,12 @@ def power(h: Operand, p: Operand, /) -> Inexact[Array, "*batch n n"]:
     """
     name = "spectral.power"
     h, p = arguments.square(name, "h", h), arguments.array(name, "p", p, real=True)
-    arguments.batches(name, h=h.shape[:-2], p=p.shape)
-    return _power(h, p)
+    if rtol is None:
+        arguments.batches(name, h=h.shape[:-2], p=p.shape)
+        return _power(h, p, dtype=common_dtype(h))
+    rtol = arguments.non_negative(name, "rtol", rtol)
+    arguments.batches(name, h=h.shape[:-2], p=p.shape, rtol=rtol.shape)
+    return _power_on_range(h, p, rtol, dtype=common_dtype(h))
 
 
 def log(h: Operand, /) -> Inexact[Array, "*batch n n"]:
@@ -88,14 +95,15 @@ def log(h: Operand, /) -> Inexact[Array, "*batch n n"]:
         [[1.099 1.099]
          [1.099 1.099]]
     """
-    return _log(arguments.square("spectral.log", "h", h))
+    h = arguments.square("spectral.log", "h", h)
+    return _log(h, dtype=common_dtype(h))
 
 
 def projector(h: Operand, k: int, /) -> Inexact[Array, "*batch n n"]:
     """Compute the projector on the eigenspace of the `k` largest eigenvalues of `h`.
 
     Its derivative needs only a gap between the k-th eigenvalue and the next. Without that gap, one
-    of the possible projectors is returned, and it has no derivative.
+    of the possible projectors is returned, and its derivative is NaN.
 
     Shapes: `h` (..., n, n) → (..., n, n).
 
@@ -113,8 +121,8 @@ def map_singular_values(
 ) -> Inexact[Array, "*batch n k"]:
     """Compute `U @ diag(f(s)) @ Vᴴ` from the thin singular value decomposition of `m`.
 
-    At a zero singular value, the result has a derivative if f(0) = 0. It has a second derivative
-    there if f″(0) = 0 too.
+    At a zero singular value, the result has a derivative if f(0) = 0, or if `m` is real and square
+    and has only one such value. Otherwise the result jumps there, and the derivative is NaN.
 
     Shapes: `m` (..., n, k) → (..., n, k).
 
@@ -133,14 +141,15 @@ def map_singular_values(
     name = "spectral.map_singular_values"
     special = arguments.flag(name, "special", special)
     f, m = _checked_function(name, f), arguments.factorable(name, m, special)
-    return _compiled_map(f, m, name=name, special=special)
+    return _map(*_traced(name, "m", f, m), kind="signed values" if special else "singular values")
 
 
 def truncate(m: Operand, k: int, /) -> Inexact[Array, "*batch n d"]:
     """Find the matrix of rank at most `k` that is nearest to `m`.
 
     Its derivative needs only a gap between the k-th singular value and the next. Without that gap,
-    one of the nearest matrices is returned, and it has no derivative.
+    one of the nearest matrices is returned, and its derivative is NaN. If `m` has a rank below `k`,
+    the result has a kink, and the derivative is exact along the changes that keep the rank.
 
     Shapes: `m` (..., n, d) → (..., n, d).
 
@@ -173,80 +182,66 @@ def _checked_function(function: str, f: Function) -> Function:
     return f
 
 
-def _eigenbasis(h: Array, *, semidefinite: bool = False) -> Eigenbasis:
-    """If h should be `semidefinite`, eigenvalues within rounding of zero become zero."""
-    x, unit = normalized(lax.stop_gradient(h))
-    values, vectors = diagonalize(x)
-    vectors = by_platform(vectors, cpu=lambda exact: exact, accelerator=polish)
-    if semidefinite:
-        level = tolerance(h.shape[-1], h.dtype) * largest(jnp.abs(values))
-
-        def without_rounding_errors() -> Array:
-            error = value_error(x, vectors, values, vectors, rounding_level(column_norms(x)))
-            return jnp.where((-level <= values) & (values <= error), 0, values)
-
-        small = any_in_batch(values[..., :1] <= level)
-        values = lax.cond(small, without_rounding_errors, lambda: values)
-    return Eigenbasis(values / unit, vectors)
-
-
-def _singular_basis(m: Array, special: bool = False) -> SingularBasis:
-    x, unit = normalized(lax.stop_gradient(m))
-    u, s, v = as_rotations(*tall_svd(x)) if special else tall_svd(x)
-    return SingularBasis(s / unit, u, v, special)
-
-
-def _on_eigenvalues(
-    f: Callable[..., Array], h: Array, *parameters: Array, **options: bool
-) -> Array:
-    if not h.size:
-        return h
+def _on_eigenvalues(f: Callable[..., Array], h: Array, *parameters: Array) -> Array:
     h = hermitian_part(h)
-    return matrix_function(f, h, _eigenbasis(h, **options), *parameters)
+    return matrix_function(f, h, eigenbasis(h), *parameters) if h.size else h
 
 
-def _map(f: Function, m: Array, *, name: str, special: bool = False) -> Array:
+def _on_singular_values(
+    f: Callable[..., Array], m: Array, *parameters: Array, special: bool = False
+) -> Array:
+    def tall(x: Array) -> Array:
+        return matrix_function(f, x, singular_basis(x, special), *parameters)
+
+    return as_tall(tall, m) if m.size else m
+
+
+def _like_values(m: Array) -> Array:
+    """An array of the type of m's values."""
+    zeros = jnp.zeros_like(m.sum((-2, -1)), jnp.finfo(working_dtype(common_dtype(m))).dtype)
+    return zeros[..., None] + jnp.zeros((1,) * zeros.ndim + (min(m.shape[-2:]),), zeros.dtype)
+
+
+def _traced(function: str, name: str, f: Function, m: Array) -> tuple[Closure, Array]:
+    """f for the values of m, and m. Under `shard_map`, m then varies wherever f does."""
+
     def checked(values: Array) -> Array:
-        result = arguments.array(name, "f(values)", f(values), real=True)
+        result = arguments.array(function, "f(values)", f(values), real=True)
         if result.ndim and result.shape != values.shape:
             raise ValueError(
-                f"{name} needs `f` to be elementwise, but it maps the shape {values.shape} to "
+                f"{function} needs `f` to be elementwise, but it maps the shape {values.shape} to "
                 f"{result.shape}."
             )
         return jnp.zeros_like(values) + result.astype(values.dtype)
 
-    def example(m: Array) -> Array:
-        """An array of the type of m's values."""
-        zeros = jnp.zeros_like(m.sum((-2, -1)), jnp.finfo(working_dtype(common_dtype(m))).dtype)
-        return zeros[..., None] + jnp.zeros((1,) * zeros.ndim + (min(m.shape[-2:]),), zeros.dtype)
+    arguments.known_sizes(function, name, m.shape, m.shape[-2:])
+    closure = trace(checked, _type_of_values(m))
+    varying = vary_together([m, *closure.closed])[0]
+    if jax.typeof(varying) == jax.typeof(m):
+        return closure, m
+    return trace(checked, _type_of_values(varying)), varying
 
-    arguments.known_sizes(name, "h" if "eigen" in name else "m", m.shape, m.shape[-2:])
-    converted, closed = without_closure(checked, example(m))
-    # Under `shard_map`, the values must vary over the devices wherever f does.
-    if jax.typeof(varying := vary_together([m, *closed])[0]) != jax.typeof(m):
-        m = varying
-        converted, closed = without_closure(checked, example(m))
-    inside = as_on_explicit_axes(converted, [example(m), *closed])
+
+def _type_of_values(m: Array) -> Any:
+    return jax.make_jaxpr(_like_values)(m).out_avals[0]
+
+
+@functools.partial(jax.jit, static_argnames="kind")
+def _map(f: Closure, m: Array, *, kind: str) -> Array:
+    def called(values: Array, *closed: Array) -> Array:
+        return dataclasses.replace(f, closed=[*closed])(values)
+
+    inside = as_on_explicit_axes(called, [_like_values(m), *f.closed])
 
     def compute(m: Array, *closed: Array) -> Array:
-        def map_eigenvalues(h: Array) -> Array:
-            return _on_eigenvalues(inside, h, *closed)
+        def map_values(m: Array) -> Array:
+            if kind == "eigenvalues":
+                return _on_eigenvalues(inside, m, *closed)
+            return _on_singular_values(inside, m, *closed, special=kind == "signed values")
 
-        def map_singular_values(m: Array) -> Array:
-            return (
-                as_tall(
-                    lambda x: matrix_function(inside, x, _singular_basis(x, special), *closed), m
-                )
-                if m.size
-                else m
-            )
+        return kernel("(n,k)")(map_values)(m)
 
-        return kernel("(n,k)")(map_eigenvalues if "eigen" in name else map_singular_values)(m)
-
-    return keep_sharding(compute, [m, *closed], [2, *map(jnp.ndim, closed)])
-
-
-_compiled_map = jit_for_each_function(_map, "name", "special")
+    return keep_sharding(compute, [m, *f.closed], [2, *map(jnp.ndim, f.closed)])
 
 
 @jax.custom_jvp
@@ -263,23 +258,49 @@ _positive_power.defjvps(
 
 @jax.jit
 def _nonnegative_power(x: Array, p: Array) -> Array:
-    """xᵖ. At zero it has the derivatives that are finite from the right, and else zero."""
-    positive = x > 0
+    """xᵖ. At zero it has its derivatives from the right, which may be infinite."""
+    positive, zero = x > 0, x == 0
     at_zero = jnp.where(p == 1, x, jnp.where(p == 2, x * x, (p == 0).astype(x.dtype)))
-    valid = positive | ((x == 0) & (p >= 0))
-    return jnp.where(positive, _positive_power(jnp.where(positive, x, 1), p), at_zero) * nan_unless(
-        valid, x
-    )
+    for low, root in [(0, 0.5), (1, 1.5)]:
+        steep = zero & (low < p) & (p < low + 1)
+        at_zero = jnp.where(steep, jnp.where(steep, x, 1) ** root, at_zero)
+    result = jnp.where(positive, _positive_power(jnp.where(positive, x, 1), p), at_zero)
+    return result * nan_unless(positive | (zero & (p >= 0)), x)
+
+
+def _power_above(x: Array, p: Array, cutoff: Array) -> Array:
+    """xᵖ above the cutoff, zero within it, and NaN below."""
+    kept = x > cutoff
+    result = jnp.where(kept, _positive_power(jnp.where(kept, x, 1), p), 0)
+    return result * nan_unless(x >= -cutoff, x)
 
 
 @kernel("(n,n),()", settings=1)
-def _power(h: Array, p: Array) -> Array:
-    return _on_eigenvalues(_nonnegative_power, h, p.real[..., None], semidefinite=True)
+def _power(h: Array, p: Array, *, dtype: jnp.dtype) -> Array:
+    if not h.size:
+        return h
+    h, p = hermitian_part(h), p.real[..., None]
+    basis = semidefinite_basis(h, dtype, inverted=p[..., None] < 0)
+    return matrix_function(_nonnegative_power, h, basis, p)
+
+
+@kernel("(n,n),(),()", settings=2)
+def _power_on_range(h: Array, p: Array, rtol: Array, *, dtype: jnp.dtype) -> Array:
+    if not h.size:
+        return h
+    h, p = hermitian_part(h), p.real[..., None]
+    basis = semidefinite_basis(h, dtype, inverted=p[..., None] < 0)
+    cutoff = lax.stop_gradient(rtol).real[..., None] * largest(jnp.abs(basis.values))[..., 0]
+    return matrix_function(_power_above, h, basis, p, cutoff)
 
 
 @kernel("(n,n)")
-def _log(h: Array) -> Array:
-    return _on_eigenvalues(lambda x: jnp.log(x * nan_unless(x > 0, x)), h, semidefinite=True)
+def _log(h: Array, *, dtype: jnp.dtype) -> Array:
+    if not h.size:
+        return h
+    h = hermitian_part(h)
+    basis = semidefinite_basis(h, dtype, inverted=True)
+    return matrix_function(lambda x: jnp.log(x * nan_unless(x > 0, x)), h, basis)
 
 
 def _rank(values: Array) -> Array:
@@ -294,7 +315,6 @@ def _projector(h: Array, *, k: int) -> Array:
 
 @kernel("(n,d)")
 def _truncate(m: Array, *, k: int) -> Array:
-    def tall(x: Array) -> Array:
-        return matrix_function(lambda s: jnp.where(_rank(s) < k, s, 0), x, _singular_basis(x))
-
-    return as_tall(tall, m) if k < min(m.shape[-2:]) else m
+    if k == min(m.shape[-2:]):
+        return m
+    return _on_singular_values(lambda s: jnp.where(_rank(s) < k, s, 0), m)

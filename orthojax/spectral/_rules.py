@@ -20,9 +20,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from orthojax._core.linear import linear_map, variation
+from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._core.sharding import varying_like
-from orthojax._dense.parts import adjoint, hermitian_part, skew_part
+from orthojax._dense.parts import adjoint, entry_indices, hermitian_part, skew_part
 from orthojax._dense.products import inner, matmul, outer
 from orthojax.spectral._differences import (
     Ends,
@@ -34,6 +35,7 @@ from orthojax.spectral._differences import (
     is_near,
     tables,
 )
+from orthojax.spectral._elementwise import is_coupled
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +45,7 @@ class Eigenbasis:
 
     values: Array
     vectors: Array
+    error: Array  # the row of the errors that the values may have
 
     def composed(self, values: Array) -> Array:
         """The matrix with this row of values instead."""
@@ -51,7 +54,7 @@ class Eigenbasis:
     def pairs(self, f: Function) -> list[Pairs]:
         """Each value with each."""
         own = ends_of(f, self.values)
-        return [Pairs(f, own, Ends(*(x.mT for x in own)))]
+        return [Pairs(f, own, Ends(*(x.mT for x in own)), self.error + self.error.mT)]
 
     def first_order(self, differences: Sequence[Array], change: Array) -> Array:
         """The change of the function. This map is its own adjoint."""
@@ -78,6 +81,7 @@ class SingularBasis:
     values: Array
     u: Array
     v: Array
+    error: Array
     signed: bool = dataclasses.field(metadata={"static": True})  # a value may be negative
 
     def composed(self, values: Array) -> Array:
@@ -92,11 +96,14 @@ class SingularBasis:
             return sign * f(sign * x)
 
         a, zero = ends_of(f, self.values), jnp.zeros_like(self.values)
-        extended, vanishes = f if self.signed else odd, f(zero[..., 0, :])[..., None, :] == 0
+        b, doubt = Ends(*(x.mT for x in a)), self.error + self.error.mT
+        # A real change does not couple a value with its own negative, so f may jump between them.
+        row, column = entry_indices(doubt)
+        across = doubt if jnp.iscomplexobj(self.u) else jnp.where(row == column, -1, doubt)
         return [
-            Pairs(f, a, Ends(*(x.mT for x in a))),
-            Pairs(extended, a, Ends(-a.x.mT, -a.value.mT, a.slope.mT), vanishes),
-            *[Pairs(f, a, Ends(zero, zero, a.slope), vanishes)] * self._is_tall,
+            Pairs(f, a, b, doubt),
+            Pairs(f if self.signed else odd, a, b._replace(x=-b.x, value=-b.value), across),
+            *[Pairs(f, a, Ends(zero, zero, zero, a.slope), self.error)] * self._is_tall,
         ]
 
     def first_order(self, differences: Sequence[Array], change: Array) -> Array:
@@ -136,7 +143,10 @@ class SingularBasis:
             table = jnp.where(near, (second + second.mT) / 2, quotient)
             result += scale(inner(rows, rows), table)
             outside = math.sqrt(2) * (scale(rows, first) + matmul(rows, scale(e, table)))[..., :k]
-        return outer(matmul(self.u, result[..., :k, :k] + result[..., k:, :k]) + outside, self.v)
+        # The terms between a value and its own negative have no real part, but for their rounding.
+        (row, column), across = entry_indices(inside), result[..., k:, :k]
+        across = jnp.where(row == column, skew_part(across), across)
+        return outer(matmul(self.u, result[..., :k, :k] + across) + outside, self.v)
 
     @property
     def _is_tall(self) -> bool:
@@ -174,7 +184,9 @@ def _following_jvp(f: Callable[..., Array], primals: Sequence[Any], tangents: Se
     dm = jnp.zeros_like(m) if isinstance(tangents[2], SymbolicZero) else tangents[2]
     constants = lax.stop_gradient(parameters)
     fixed, point = basis.pairs(lambda x: f(x, *constants)), _once_more(m)
-    differences = [*map(first_differences, fixed)]
+    # The program of f does not always show that it is not elementwise.
+    valid = ~is_coupled(fixed[0].f, basis.values[..., 0, :])[..., None]
+    differences = [first_differences(x) * nan_unless(valid, basis.values) for x in fixed]
 
     def expansion(m: Array, moved: dict[int, Array]) -> Array:
         own = [moved.get(i, x) for i, x in enumerate(parameters)]
@@ -182,7 +194,9 @@ def _following_jvp(f: Callable[..., Array], primals: Sequence[Any], tangents: Se
         return basis.second_order([*map(tables, pairs, fixed)], variation(m))
 
     def first_order(change: tuple[Array, Any]) -> Array:
-        return basis.first_order(differences, change[0])
+        # f may have no slope, and yet a derivative in its parameters.
+        fixed_matrix = isinstance(tangents[2], SymbolicZero)
+        return 0 * change[0] if fixed_matrix else basis.first_order(differences, change[0])
 
     def with_derivatives(change: tuple[Array, Any]) -> Array:
         """The same map. Only a second derivative runs it."""

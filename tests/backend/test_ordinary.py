@@ -85,14 +85,15 @@ def test_the_first_function_of_a_process_is_traced_once():
     assert run_python("-W", "error::RuntimeWarning", "-c", FIRST_USE, ORTHOJAX_PLAIN="1") == "1\n"
 
 
-def test_only_the_back_end_extends_jax_and_nothing_reads_a_jaxpr():
+def test_few_files_know_the_insides_of_jax():
     def users(pattern):
         return {str(path) for path, text in sources().items() if re.search(pattern, text)}
 
-    assert not users(r"jax\._src|\.eqns|\.invars|\.outvars")
-    # This file traces a user's function and calls it again, without looking inside.
-    assert users("jaxpr") == {"_core/static.py"}
-    assert users(r"jax\.(extend|interpreters)") == {"_backend/propagation.py"}
+    assert not users(r"jax\._src")
+    # These read the program of a user's function, and never that of a kernel.
+    readers = {"_core/closures.py", "spectral/_elementwise.py"}
+    assert users(r"\.eqns|\.invars|\.outvars") == readers
+    assert users(r"jax\.(extend|interpreters)") == {"_backend/propagation.py", *readers}
     assert users("optimization_barrier|xla_metadata") == {"_backend/hints.py"}
 
 

@@ -14,8 +14,9 @@ import orthojax as oj
 from orthojax import spectral
 from tests.support.compare import EPS, H, assert_close, eps, real_inner, wide
 from tests.support.marks import slow
-from tests.support.matrices import gaussian, orthogonal, with_spectrum
+from tests.support.matrices import gaussian, orthogonal, rotation, with_spectrum
 from tests.support.programs import mesh_of, quick_jit, temporaries
+from tests.support.references import nearest_rotation
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -212,11 +213,6 @@ def unchanged(m):
     return spectral.map_singular_values(lambda s: s, m)
 
 
-def multiplied_out(m):
-    u, s, vh = oj.svd(m)
-    return jnp.matmul(u * s[..., None, :], vh, precision="highest")
-
-
 @pytest.mark.slow
 def test_the_product_of_the_factors_has_its_gradient_at_the_identity():
     found = quick_jit(jax.grad(lambda m: unchanged(m)[0, 1]))(np.eye(2, dtype="f"))
@@ -225,20 +221,12 @@ def test_the_product_of_the_factors_has_its_gradient_at_the_identity():
 
 @pytest.mark.both_paths
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("function", "shape"),
-    [
-        (multiplied_out, (7, 4)),
-        (unchanged, (7, 4)),
-        (multiplied_out, (5, 5)),
-        (multiplied_out, (4, 7)),
-    ],
-)
-def test_the_product_of_the_factors_has_its_derivative_at_low_rank(function, shape, rng):
+@pytest.mark.parametrize("shape", [(7, 4), (5, 5), (4, 7)])
+def test_the_product_of_the_factors_has_its_derivative_at_low_rank(shape, rng):
     values = [np.r_[np.arange(rank, 0, -1), np.zeros(min(shape) - rank)] for rank in (3, 2, 1)]
     m = np.float32(with_spectrum(rng, *shape, values))
     e = np.float32(gaussian(rng, m.shape))
-    assert_close(quick_jit(lambda m, e: jax.jvp(function, (m,), (e,))[1])(m, e), e, 1e-4)
+    assert_close(quick_jit(lambda m, e: jax.jvp(unchanged, (m,), (e,))[1])(m, e), e, 1e-4)
 
 
 @pytest.mark.parametrize("shear", slow(0, 1e-6))
@@ -286,3 +274,106 @@ def test_a_closure_has_its_gradient_under_a_mesh(way):
         )
     assert_close(found[0], np.full(4, 2) if shared else 8, 1e-13)
     assert_close(found[1], np.full(h.shape, 24 if shared else 6), 1e-13)
+
+
+def test_a_large_value_does_not_hide_a_kink_between_small_ones():
+    def shrunk(m):
+        return spectral.map_singular_values(lambda s: jnp.maximum(s - 0.1, 0), m)[1, 2]
+
+    found = quick_jit(jax.grad(shrunk))(np.diag(np.float32([1000, 1, 0.7])))
+    assert_close(found[1, 2] - found[2, 1], 1.5 / 1.7, 16 * EPS)
+
+
+@pytest.mark.parametrize(
+    ("ours", "f"),
+    [
+        (lambda x: 0.5 * jnp.log(1 + 2 * x), lambda x: mpmath.log(1 + 2 * x) / 2),
+        *slow((lambda x: 1e9 * (jnp.exp(x) - 1), lambda x: 1e9 * mpmath.expm1(x))),
+        *slow((lambda x: jnp.cos(x) - 1, lambda x: mpmath.cos(x) - 1)),
+    ],
+)
+def test_a_formula_may_cancel_inside(ours, f):
+    values = [
+        (x, x * (1 + gap)) for x in np.geomspace(1e-8, 0.1, 8) for gap in (1e-6, 1e-3, 0.1, 1)
+    ]
+    h = np.float32([np.diag(x) for x in [(5e-5, 5.005e-5), *values]])
+    found = quick_jit(jax.grad(lambda h: 2 * mapped(ours)(h)[:, 0, 1].sum()))(h)[:, 0, 1]
+    with mpmath.workdps(60):
+        pairs = [[*map(mpmath.mpf, np.diag(x))] for x in wide(h)]
+        expected = np.array([float((f(a) - f(b)) / (a - b)) for a, b in pairs])
+    assert_close(found, expected, 1e-4 * abs(expected))
+
+
+def by_reverse_rule(x):
+    function = jax.custom_vjp(lambda x: x)
+    function.defvjp(lambda x: (x, None), lambda _, w: (w,))
+    return function(x)
+
+
+@pytest.mark.parametrize(
+    ("f", "error", "message"),
+    [
+        (jax.nn.softmax, ValueError, "elementwise"),
+        (lambda x: x / jax.lax.stop_gradient(x.max()), ValueError, "elementwise"),
+        (lambda x: x[::-1], ValueError, "elementwise"),
+        (by_reverse_rule, TypeError, "custom_jvp"),
+    ],
+)
+def test_an_f_without_a_derivative_rule_is_refused(f, error, message):
+    with pytest.raises(error, match=message):
+        jax.eval_shape(jax.grad(lambda h: mapped(f)(h)[0, 1]), np.eye(2))
+
+
+@pytest.mark.slow
+def test_a_coupling_that_the_program_hides_gives_nan():
+    found = jax.grad(lambda h: mapped(lambda x: x / jnp.sqrt(x @ x))(h)[0, 1])(np.diag([1.0, 2.0]))
+    assert np.isnan(found).all()
+
+
+@pytest.mark.slow
+def test_a_flat_element_has_the_hessian_of_its_distance_from_the_rotations(rng):
+    u, vh = rotation(rng, (2, 4, 3, 3))
+    m = (u * np.array([[1.5, 0.8, s] for s in (0, 1e-12, -1e-7, 1e-3)])[:, None]) @ vh
+    e = gaussian(rng, m.shape)
+
+    def ours(m):
+        return jnp.sum(spectral.map_singular_values(lambda s: s - 1, m, special=True) ** 2, (1, 2))
+
+    ahead, here, behind = (
+        np.sum((x - nearest_rotation(x)) ** 2, (1, 2)) for x in (m + 1e-4 * e, m, m - 1e-4 * e)
+    )
+    assert_close(derivatives(ours, m, e)[1], (ahead - 2 * here + behind) / 1e-8, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("function", "m"),
+    [
+        (lambda h: spectral.power(h, 0.5), np.diag([1, 0])),
+        *slow((lambda h: spectral.projector(h, 1), np.eye(2))),
+        *slow((lambda m: spectral.truncate(m, 1), np.eye(2))),
+        *slow((lambda m: spectral.map_singular_values(jnp.cos, m), np.diag([1, 0, 0])[:, :2])),
+    ],
+)
+def test_a_derivative_that_does_not_exist_is_not_finite(function, m):
+    assert not np.isfinite(quick_jit(jax.grad(lambda m: function(m).sum()))(np.float32(m))).all()
+
+
+@pytest.mark.slow
+def test_a_singular_matrix_keeps_the_derivatives_of_its_power_that_exist():
+    h = np.diag([4.0, 0.0])
+    assert_close(jax.grad(lambda p: spectral.power(h, p).trace())(0.5), 2 * np.log(4), 1e-13)
+    slope, curvature = derivatives(lambda h: spectral.power(h, 1.5), h, np.eye(2))
+    assert_close(slope, np.diag([3, 0]), 1e-13)
+    assert not np.isfinite(curvature).all()
+
+
+@pytest.mark.slow
+def test_the_root_of_the_pseudoinverse_has_two_derivatives(rng):
+    v = orthogonal(rng, (2, 4, 4))
+    h, e = (
+        (v * np.array([[0, 0, 2, 2], [-1e-3, 1e-3, 1, 3]])[:, None]) @ v.mT,
+        gaussian(rng, v.shape),
+    )
+    expected = exactly(functools.partial(on_eigenvalues, lambda x: x**-0.5 if x > 0.1 else 0), h, e)
+    found = derivatives(lambda h: spectral.power(h, -0.5, rtol=0.01), h, e)
+    assert_accurate(found, expected, "float64")

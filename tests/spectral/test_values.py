@@ -103,3 +103,46 @@ def test_f_may_hold_arrays_for_each_matrix_and_be_a_pytree():
 def test_wrong_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call(np.eye(2))
+
+
+def test_f_is_read_again_at_each_call():
+    def shrink(s):
+        return jnp.maximum(s - tau, 0)
+
+    for tau in (0.5, 1.5, jnp.float32(1), jnp.float32(0.25)):
+        found = spectral.map_singular_values(shrink, np.diag(np.float32([3, 2])))
+        assert_close(found, np.diag([3 - tau, 2 - tau]), 8 * EPS)
+
+
+@pytest.mark.slow
+def test_a_root_keeps_the_small_eigenvalues_that_have_digits(rng):
+    def root(h, p, eigh):
+        values, vectors = map(np.asarray, eigh(h))
+        return (vectors * np.maximum(values, 0)[:, None] ** p) @ vectors.mT
+
+    def mean(a, b, power):
+        inverse = np.asarray(power(a, -0.5))
+        return np.asarray(power(a, 0.5)) @ power(inverse @ b @ inverse, 0.5) @ power(a, 0.5)
+
+    a, b = hermitian(rng, np.tile(np.geomspace(1, 1e-4, 8), (2, 100, 1)))
+    exact = mean(wide(a), wide(b), lambda h, p: root(h, p, np.linalg.eigh))
+    ours, plain = (
+        np.linalg.norm(mean(a, b, power) - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
+        for power in (spectral.power, lambda h, p: root(h, p, jnp.linalg.eigh))
+    )
+    assert ours.max() <= plain.max() and ours.mean() <= plain.mean()
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", *slow("float16")])
+def test_rounding_is_that_of_the_dtype_that_arrived(dtype, rng):
+    x = gaussian(rng, (50, 8, 3))
+    h = jnp.asarray(x @ x.mT, dtype)
+    root = wide(spectral.power(h, 0.5))
+    assert_close(root @ root, h, 2 * bound(8, dtype) * np.linalg.norm(wide(h), 2, axis=(1, 2)))
+
+
+def test_rtol_gives_the_root_of_the_pseudoinverse(rng):
+    h = hermitian(rng, [[0, 1, 4], [-1e-4, 1e-4, 4], [0, 0, 0], [-1, 1, 4]])
+    root = wide(spectral.power(h, -0.5, rtol=1e-3))
+    assert_close((root @ root)[:3], np.linalg.pinv(wide(h[:3]), 1e-3), 32 * EPS)
+    assert np.isnan(root[3]).all()
