@@ -197,3 +197,18 @@ def test_strided_frames_may_come_back_from_nnx_without_their_empty_lists(default
     frames = oj.conv.frames(jax.random.key(0), (3, 3, 2, 8), strides=2)
     pure = nnx.to_pure_dict(nnx.state(jax.tree.map(nnx.Param, frames)))
     assert_close(oj.conv.kernel(pure, strides=2), oj.conv.kernel(frames, strides=2), 0)
+
+
+def test_strides_must_divide_the_images():
+    with pytest.raises(ValueError, match=r"`strides`.*\(7, 7\)"):
+        oj.conv.apply(np.ones((2, 2, 1, 4)), np.ones((7, 7, 1)), strides=2)
+
+
+def test_a_square_mixing_is_a_rotation():
+    mixing = oj.conv.frames(jax.random.key(0), (3, 4, 128), groups=32)["mixing"]
+    assert_close(np.linalg.det(wide(mixing)), np.ones(32), 32 * EPS)
+
+
+def test_one_input_channel_leaves_the_first_taps_zero():
+    kernel = oj.conv.kernel(oj.conv.frames(jax.random.key(0), (3, 3, 1, 16), strides=2), strides=2)
+    assert np.asarray(kernel).any((2, 3)).tolist() == [[0, 0, 0], [0, 1, 1], [0, 1, 1]]

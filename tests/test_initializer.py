@@ -52,3 +52,11 @@ def test_wrong_arguments_are_named():
         oj.initializer()(KEY, (3,))
     with pytest.raises(TypeError, match="`dtype`"):
         oj.initializer()(KEY, (3, 3), "int32")
+
+
+def test_special_makes_the_square_parts_rotations():
+    axes = Axes(1, 2, split=(3, 2))
+    drawn = wide(oj.initializer(axes, special=True)(KEY, (32, 3, 5)))
+    assert_close(np.linalg.det(drawn[..., :3]), np.ones(32), 32 * EPS)
+    mirrored = np.float32(drawn * [2, 3, -1, 2, 2])
+    assert_close(oj.optim.project(mirrored, mask=axes, special=True), drawn, 32 * EPS)

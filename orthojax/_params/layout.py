@@ -94,3 +94,8 @@ class Layout:
         by_columns = max(self.rows) > max(self.columns)
         flips = [self.height < size if tall else by_columns for _, size in self.runs]
         return [x.mT if flip else x for x, flip in zip(stacks, flips, strict=True)]
+
+
+def is_real_square(stack: Array) -> bool:
+    """Whether these matrices can be rotations."""
+    return stack.shape[-2] == stack.shape[-1] and not jnp.iscomplexobj(stack)

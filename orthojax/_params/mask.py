@@ -19,9 +19,6 @@ from orthojax._params.layout import Layout
 from orthojax._params.select import Selection
 from orthojax._params.trees import arrays, is_hole, unboxed
 
-_EXAMPLE = (
-    'mask=oj.optim.select("*/kernel") or mask=lambda p: jax.tree.map(lambda x: x.ndim == 2, p)'
-)
 _INJECTED = (
     " Optax's inject_hyperparams takes a mask function for a schedule: use optim.select, or "
     'inject_hyperparams(..., static_args="{}").'
@@ -82,8 +79,13 @@ def _checked_split(split: Any) -> tuple[int, ...] | int:
     return found if several else found[0]
 
 
-def read_mask(function: str, mask: Any, params: Any) -> dict[KeyPath, Layout]:
-    """The layout of each constrained leaf. All leaves of `params` are arrays."""
+def read_mask(
+    function: str, mask: Any, params: Any, *, quantized: bool = False
+) -> dict[KeyPath, Layout]:
+    """The layout of each constrained leaf. All leaves of `params` are arrays.
+
+    A selected leaf needs a dtype that the kernels support, unless it may be `quantized`.
+    """
     leaves = arrays(params)
     if not leaves:
         return {}
@@ -92,7 +94,11 @@ def read_mask(function: str, mask: Any, params: Any) -> dict[KeyPath, Layout]:
     for path, leaf in leaves.items():
         where, entry = f"{function}, for params{keystr(path)},", entries[path]
         if isinstance(entry, Axes) or _truth(where, "mask", entry, "True, False or Axes"):
-            layouts[path] = layout_of(where, entry, leaf)
+            layouts[path], dtype = layout_of(where, entry, np.shape(leaf)), jnp.result_type(leaf)
+            if not (quantized or is_inexact(dtype)):
+                raise TypeError(
+                    f"{where} needs a floating or complex leaf, but it has dtype {dtype}."
+                )
     if not (layouts or hidden):
         hint = _INJECTED.format("mask") if isinstance(mask, bool | jax.Array) else ""
         raise ValueError(f"{function} needs `mask` to select a leaf, but it selects none.{hint}")
@@ -176,18 +182,15 @@ def _truth(where: str, name: str, entry: Any, wanted: str) -> bool:
     return bool(entry)
 
 
-def layout_of(where: str, entry: Any, leaf: Any) -> Layout:
-    """How a mask entry, `True` or an `Axes`, reads this leaf."""
+def layout_of(where: str, entry: Any, shape: tuple[int, ...]) -> Layout:
+    """How a mask entry, `True` or an `Axes`, reads a leaf of this shape."""
     axes = entry if isinstance(entry, Axes) else Axes(-2, -1)
-    shape, dtype = np.shape(leaf), jnp.result_type(leaf)
     if len(shape) < 2:
         vector = f"For a unit vector, use the shape {(*shape, 1)}. " if shape else ""
         raise ValueError(
             f"{where} needs at least two axes, but the leaf has shape {shape}. {vector}"
-            f"Leave an unconstrained leaf out with a mask, such as {_EXAMPLE}."
+            'Leave an unconstrained leaf out with a mask, such as mask=oj.optim.select("*/kernel").'
         )
-    if not is_inexact(dtype):
-        raise TypeError(f"{where} needs a floating or complex leaf, but it has dtype {dtype}.")
     rows, columns = (_positions(side, len(shape)) for side in (axes.rows, axes.columns))
     if not (rows and columns) or len({*rows, *columns}) < len(rows + columns):
         raise ValueError(

@@ -14,10 +14,9 @@ from jax.tree_util import KeyPath, keystr
 from jax.typing import ArrayLike
 
 from orthojax._core import arguments
-from orthojax._core.dtypes import working_dtype
 from orthojax._params.layout import Layout
-from orthojax._params.leaves import Leaves
-from orthojax._params.trees import arrays, names
+from orthojax._params.mask import read_mask
+from orthojax._params.trees import arrays, names, pruned
 
 # The spread of the entries of HRA's first vectors. Only their directions count, so this sets how
 # far a learning rate turns them. It is about what PEFT draws at rank 8.
@@ -80,7 +79,8 @@ def oft(params: Any, /, *, mask: Any, block_size: int = 32) -> Adapters:
     identity.
 
     Args:
-        params: The frozen model, as a pytree. Only its shapes are needed.
+        params: The frozen model, as a pytree. Only its shapes are needed, so a weight may be
+            quantized.
         mask: Which weights get an adapter.
         block_size: The number of rows of a block. It must divide each weight's number of inputs.
 
@@ -111,7 +111,8 @@ def hra(key: ArrayLike, params: Any, /, *, mask: Any, rank: int = 8) -> Adapters
 
     Args:
         key: One JAX random key.
-        params: The frozen model, as a pytree. Only its shapes are needed.
+        params: The frozen model, as a pytree. Only its shapes are needed, so a weight may be
+            quantized.
         mask: Which weights get an adapter.
         rank: The number of reflections, which must be even.
 
@@ -137,10 +138,11 @@ def hra(key: ArrayLike, params: Any, /, *, mask: Any, rank: int = 8) -> Adapters
 
 def selected_weights(function: str, params: Any, mask: Any) -> list[Weight]:
     """The leaves that the mask selects."""
-    leaves, paths, weights = Leaves(function, mask, params), names(params), []
-    keys_by_path(function, params, {paths[key] for key in leaves.layouts})
-    for key, layout in leaves.layouts.items():
-        path, dtype = paths[key], leaves.dtype(key)
+    leaves, paths, weights = arrays(params), names(params), []
+    layouts = read_mask(function, mask, pruned(params, leaves), quantized=True)
+    keys_by_path(function, params, {paths[key] for key in layouts})
+    for key, layout in layouts.items():
+        path, dtype = paths[key], jnp.result_type(leaves[key])
         if layout.parts:
             raise ValueError(
                 f"{function} needs Axes without `split`, since an adapter rotates the inputs of "
@@ -148,7 +150,7 @@ def selected_weights(function: str, params: Any, mask: Any) -> list[Weight]:
             )
         if dtype.kind == "c":
             raise TypeError(f"{function} needs real weights, but {path!r} has dtype {dtype}.")
-        weights.append(Weight(path, layout, working_dtype(dtype)))
+        weights.append(Weight(path, layout, jnp.dtype(dtype if dtype == "float64" else "float32")))
     return weights
 
 

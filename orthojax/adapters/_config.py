@@ -31,6 +31,8 @@ _NOT_WRITTEN = (
     "layers_pattern",
     "fan_in_fan_out",
 )
+# PEFT loads these tasks without a saved head.
+_HEADLESS = (None, "CAUSAL_LM", "SEQ_2_SEQ_LM", "FEATURE_EXTRACTION")
 # The adapters themselves decide these.
 _OWN = (
     *("peft_type", "peft_version", "target_modules", "bias", "r", "apply_GS"),
@@ -155,6 +157,12 @@ def config_text(form: Form, modules: list[str], config: Any) -> str:
             )
         fields["num_cayley_neumann_terms"] = terms
     fields = {"inference_mode": True} | json.loads(form.notes) | _checked(config, fields) | fields
+    if (task := fields.get("task_type")) not in _HEADLESS:
+        raise ValueError(
+            f"adapters.save_peft needs `task_type` to be one of {_HEADLESS}, but got "
+            f"{reprlib.repr(task)}. For a task with a head, PEFT expects the head's weights in the "
+            'folder. Pass config={"task_type": None}, and save the head yourself.'
+        )
     return json.dumps(fields, indent=2, sort_keys=True) + "\n"
 
 

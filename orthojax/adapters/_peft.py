@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import math
 import os
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -94,8 +93,8 @@ def load_peft(
     approximated the Cayley transform by a truncated series, the same series is used, so R is not
     exactly orthogonal. The series may have up to 64 terms, and the configuration file up to 1 MiB.
 
-    OFT on a convolution with overlapping windows must come from PEFT 0.21 or later. Earlier
-    versions computed something that no merged weight gives, so their files load with a warning.
+    OFT on a convolution with a window of more than one pixel must come from PEFT 0.21 or later.
+    Earlier versions computed something that no merged weight gives, so their files are refused.
 
     `ValueError` is raised for other kinds of adapter, for options such as `coft` or
     `modules_to_save`, and for a damaged file. It is also raised if a tensor matches no selected
@@ -120,12 +119,10 @@ def load_peft(
             f"{_LOAD} cannot read {path}: it is damaged or cut off ({error})."
         ) from None
     if config.folds_patches() and (windows := [x.path for x in weights if _has_window(x.layout)]):
-        warnings.warn(
-            f"{_LOAD} reads OFT for the convolution {windows[0]!r} from a file of PEFT before "
-            "0.21. Those versions add up overlapping rotated patches, which no merged weight does. "
-            "Unless the stride equals the window, the outputs will differ from those that the "
-            "adapter was trained for.",
-            stacklevel=2,
+        raise ValueError(
+            f"{_LOAD} cannot use OFT for the convolution {windows[0]!r} from {folder}, which "
+            "PEFT wrote before 0.21. Those versions add up overlapping rotated patches, which no "
+            "merged weight does. Train the adapter again with PEFT 0.21 or later."
         )
     return assembled(weights, values, config.form)
 

@@ -41,12 +41,17 @@ def frames(
     are:
 
     - `"mixing"`: a c×outputs matrix. Its row index runs over the pixels within one stride, and for
-      each pixel over the inputs.
+      each pixel over the inputs. A square one is a rotation, since training cannot change the sign
+      of a determinant.
     - `"shifts"`: for each spatial axis, a list of ⌊window/stride⌋ − 1 matrices of size m×⌊m/2⌋.
     - `"input_shifts"`, only if a stride does not divide its window: for each spatial axis, a list
       of (window mod stride) matrices of size inputs×⌊inputs/2⌋.
 
     With more than one group, every matrix has a leading axis for the groups.
+
+    With one input channel in a group, the `"input_shifts"` are empty matrices. Along each axis, the
+    first (window mod stride) taps of the kernel then stay zero. So a 3×3 window with stride 2 uses
+    only 2×2 of its taps. A window that is a multiple of the stride uses all of them.
 
     Args:
         key: One JAX random key.
@@ -94,7 +99,7 @@ def frames(
     if any(remainders):
         second, third = jax.random.split(second)
         found["input_shifts"] = shifts(third, remainders, inputs)
-    mixing = haar(first, (*batch, channels, outputs), dtype)
+    mixing = haar(first, (*batch, channels, outputs), dtype, special=channels == outputs)
     return {"mixing": mixing, "shifts": shifts(second, counts, width)} | found
 
 

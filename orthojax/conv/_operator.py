@@ -42,7 +42,7 @@ def apply(
         kernel: An array of shape `(*window, inputs, outputs)`. If `strides` is a tuple, it may also
             have leading batch axes, which broadcast with those of `x`.
         x: Images of shape `(..., *size, channels)`.
-        strides: The strides of the convolution.
+        strides: The strides of the convolution. They must divide the size of the images.
         groups: The number of groups of channels.
         adjoint: Apply the transposed operator, from the outputs to the inputs. It multiplies each
             size by its stride, and inverts an orthogonal layer that keeps the number of entries.
@@ -74,6 +74,12 @@ def apply(
             f"{name} needs {channels} channels on the last axis of `x`, for a kernel of shape "
             f"{w.shape} with groups={groups} and adjoint={adjoint}, but `x` has shape {x.shape}."
         )
+    size = x.shape[-1 - rank : -1]
+    if not adjoint and any(n % s for n, s in zip(size, steps, strict=True)):
+        raise ValueError(
+            f"{name} needs `strides` that divide the size of the images, but got {steps} for "
+            f"{size}. Pad or crop the images first."
+        )
     arguments.batches(name, kernel=w.shape[: -2 - rank], x=x.shape[: -1 - rank])
     return _apply(w, x, steps, groups, adjoint)
 
@@ -91,8 +97,8 @@ def singular_values(
     The Fourier transform of the kernel is one matrix for each frequency. The result holds the
     singular values of all these matrices (Sedghi, Gupta and Long, 2019).
 
-    The convolution must have no dilation. A kernel's shape does not tell its groups, so the result
-    for a grouped one is wrong unless you pass `groups`.
+    The convolution is that of `apply`, so pass the same `strides` and `groups`. A kernel's shape
+    does not tell them.
 
     Args:
         kernel: An array of shape `(*window, inputs, outputs)`. If `size` is a tuple, it may also
@@ -137,7 +143,7 @@ def _apply(kernel: Array, x: Array, strides: Sizes, groups: int, adjoint: bool) 
 def _convolved(kernel: Array, x: Array, *, strides: Sizes, groups: int) -> Array:
     rank = len(strides)
     batch, size = x.shape[: -1 - rank], x.shape[-1 - rank : -1]
-    shape = (*batch, *(-(-n // s) for n, s in zip(size, strides, strict=True)), kernel.shape[-1])
+    shape = (*batch, *(n // s for n, s in zip(size, strides, strict=True)), kernel.shape[-1])
     if 0 in (*x.shape, *kernel.shape):
         return jnp.zeros_like(x, shape=shape)
     window = kernel.shape[-2 - rank : -2]

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.tree_util import KeyPath
+from jax.tree_util import KeyPath, keystr
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import abs2, is_zero, safe_sqrt, scale
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import project
+from orthojax._params.leaves import Leaves
 from orthojax._params.mask import read_flags
 from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
+from orthojax.optim._inspect import far_from_orthogonal
 from orthojax.optim._optimizer import Context, Rule, optimizer
 
 
@@ -77,7 +79,8 @@ def adamw(
     leaves are updated by `optax.adamw`.
 
     One argument differs. Optax's `mask` selects the leaves that decay, and is `weight_decay_mask`
-    here. Our `mask` selects the leaves that are made orthogonal.
+    here. Our `mask` selects the leaves that are made orthogonal. So `init` raises an error if it
+    can see that a selected weight is far from orthogonal. Call `project` first.
 
     Args:
         learning_rate: A number or an Optax schedule.
@@ -104,7 +107,18 @@ def adamw(
         paths = read_flags("optim.adamw", "weight_decay_mask", weight_decay_mask, params)
         return dict.fromkeys(paths, value_at(weight_decay, count))
 
-    return _adam("optim.adamw", learning_rate, b1, b2, eps, retraction, mask=mask, decays=decays)
+    def init_fn(params: Any) -> Any:
+        if (path := far_from_orthogonal(Leaves("optim.adamw", mask, params))) is not None:
+            raise ValueError(
+                f"optim.adamw needs the weights that `mask` selects to be orthogonal, but "
+                f"params{keystr(path)} is far from that. If it is meant to be orthogonal, call "
+                "optim.project first. To choose the weights that decay, as Optax's `mask` does, "
+                "pass `weight_decay_mask`."
+            )
+        return adam.init(params)
+
+    adam = _adam("optim.adamw", learning_rate, b1, b2, eps, retraction, mask=mask, decays=decays)
+    return optax.GradientTransformationExtraArgs(init_fn, adam.update)
 
 
 def _adam(

@@ -13,6 +13,7 @@ from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._frames.retraction import METHODS
 from orthojax._frames.tangent import from_coordinates
+from orthojax._params.layout import is_real_square
 from orthojax._params.leaves import Leaves, Traits, widened
 from orthojax._params.trees import with_leaves
 from orthojax._polar.factor import nearest_orthogonal
@@ -20,21 +21,30 @@ from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._inner import checked_optimizer, evaluated_at
 
 
-def project(params: Any, /, *, mask: Any = None) -> Any:
+def project(params: Any, /, *, mask: Any = None, special: bool = False) -> Any:
     """Return `params` with each constrained leaf replaced by its nearest orthogonal matrix.
 
     Use it on a freshly initialized model, after training with `landing`, and on averaged weights.
     All other leaves are unchanged, and they need not be arrays.
+
+    Args:
+        params: A pytree of weights.
+        mask: Which leaves are constrained; see `orthojax.optim`.
+        special: Replace each real square matrix by its nearest rotation. Training cannot change the
+            sign of a determinant, so a weight that should be able to reach the identity needs this.
 
     Examples:
         >>> params = {"w": jnp.array([[3.0], [4.0]]), "b": jnp.ones(2)}
         >>> print(oj.optim.project(params, mask={"w": True, "b": False})["w"].T.round(3))
         [[0.6 0.8]]
     """
+    special = arguments.flag("optim.project", "special", special)
     leaves = Leaves("optim.project", mask, params)
-    points = widened(leaves.params)
-    nearest = leaves.replace(lambda traits, x: traits.scale * nearest_orthogonal(x), points)
-    return with_leaves(params, leaves.narrowed(nearest))
+
+    def nearest(traits: Traits, x: Array) -> Array:
+        return traits.scale * nearest_orthogonal(x, special=special and is_real_square(x))
+
+    return with_leaves(params, leaves.narrowed(leaves.replace(nearest, widened(leaves.params))))
 
 
 def constrain(

@@ -10,9 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 from jaxtyping import Float
 
 from orthojax._core.arguments import is_inexact
+from orthojax._core.kernel import kernel
+from orthojax._dense.identity import eye_like
+from orthojax._dense.norms import squared_norm
+from orthojax._dense.products import inner
 from orthojax._group import measure
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Leaves, widened
@@ -71,6 +76,25 @@ def describe(params: Any, /, *, mask: Any = None) -> str:
         rows.append([paths[path], str(x.shape), matrices, error])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def far_from_orthogonal(leaves: Leaves) -> KeyPath | None:
+    """The first constrained leaf whose values are known now, and are far from orthogonal."""
+    points = widened(leaves.params)
+    for path, layout in leaves.layouts.items():
+        if isinstance(points[path], jax.ShapeDtypeStruct | jax.core.Tracer):
+            continue
+        far = [_is_far(x / layout.scale).any() for x in layout.to_matrices(points[path])]
+        if any(not isinstance(x, jax.core.Tracer) and x for x in far):
+            return path
+    return None
+
+
+@kernel("(n,k)")
+def _is_far(x: Array) -> Array:
+    """Whether the squared singular values differ from 1 by a tenth, as a root mean square."""
+    gram = inner(x, x)
+    return squared_norm(gram - eye_like(gram)) > 0.01 * x.shape[-1]
 
 
 def _error(layout: Layout, leaf: Array) -> Array:

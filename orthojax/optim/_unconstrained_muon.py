@@ -36,7 +36,7 @@ from orthojax.optim._orthogonalize import (
 _NAME = "optim.unconstrained_muon"
 
 # `optax.inject_hyperparams` would add a Python float to its state, and so change the stored form.
-_NO_EPS: Any = np.float32(0)
+_EPS: Any = np.float32(1e-8)
 
 
 def unconstrained_muon(
@@ -44,7 +44,7 @@ def unconstrained_muon(
     *,
     momentum: optax.ScalarOrSchedule = 0.95,
     nesterov: bool = True,
-    eps: float = _NO_EPS,
+    eps: float = _EPS,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     b2: float | None = None,
     scaling: Scaling = "adamw",
@@ -67,8 +67,8 @@ def unconstrained_muon(
         momentum: The decay rate of the moving average of the gradients, or a schedule for it.
         nesterov: If false, O is the polar factor of `m` itself.
         eps: O is multiplied by ‖M‖/(‖M‖ + eps), for the Frobenius norm of the matrix M that is
-            orthogonalized. With the default of zero, a weight whose gradient stops goes on taking
-            full steps until its momentum underflows. With a positive `eps` it comes to rest.
+            orthogonalized. So a weight whose gradient stops comes to rest. The default is 1e-8.
+            With zero, the update does not depend on the scale of the gradients at all.
         weight_decay: A number or a schedule. It applies to the selected leaves, and `update` then
             needs `params`.
         b2: If given, the optimizer is NorMuon (Li and others, 2025). It keeps a moving mean square

@@ -122,3 +122,16 @@ def test_wrong_arguments_are_named(rng, tmp_path):
         oj.adapters.save_peft(
             tmp_path, jax.tree.map(lambda x: x[0], stack), names={"w": ["a", "b"]}
         )
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int4", "float8_e4m3fn"])
+def test_a_quantized_weight_gets_the_adapters_of_a_floating_one(dtype):
+    def both(params):
+        key = jax.random.key(0)
+        return oj.adapters.oft(params, mask=True, block_size=2), oj.adapters.hra(
+            key, params, mask=True
+        )
+
+    found, expected = (both({"w": np.ones((4, 3), jnp.dtype(x))}) for x in (dtype, "float32"))
+    assert_trees_close(found, expected, 0)
+    assert {x.dtype for x in jax.tree.leaves(found)} == {np.dtype("float32")}

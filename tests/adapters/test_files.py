@@ -1,9 +1,9 @@
 """PEFT's folders as people leave them: edited, damaged or mismatched."""
 
+import contextlib
 import json
 import os
 import re
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -151,8 +151,8 @@ def test_further_fields_survive_training_and_may_be_replaced(write):
     folder = write(**fields, layers_to_transform=[0], target_modules=["fc"])
     adapters = jax.jit(lambda a: a)(oj.adapters.load_peft(folder, PARAMS, mask=True))
     assert fields.items() <= saved(folder, adapters).items()
-    found = saved(folder, adapters, config={"task_type": "SEQ_CLS", "r": 0, "coft": False})
-    assert (fields | {"task_type": "SEQ_CLS"}).items() <= found.items()
+    found = saved(folder, adapters, config={"task_type": "SEQ_2_SEQ_LM", "r": 0, "coft": False})
+    assert (fields | {"task_type": "SEQ_2_SEQ_LM"}).items() <= found.items()
     assert "layers_to_transform" not in found
 
 
@@ -180,17 +180,22 @@ def test_only_the_saved_modules_are_targets(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "window", "warns"),
+    ("version", "window", "refused"),
     [("0.20.0", (2, 2), True), ("0.21.0", (2, 2), False), ("0.18.1", (1, 1), False)],
 )
-def test_a_convolution_from_a_peft_that_folded_patches_gets_a_warning(
-    version, window, warns, write
-):
+def test_a_convolution_from_a_peft_that_folded_patches_is_refused(version, window, refused, write):
     params = {"block": {"fc": {"kernel": np.zeros((*window, 8 // window[0] ** 2, 3), "float32")}}}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(ValueError, match="overlapping") if refused else contextlib.nullcontext():
         oj.adapters.load_peft(write(peft_version=version), params, mask=Axes((2, 0, 1), 3))
-    assert any("overlapping" in str(x.message) for x in caught) == warns
+
+
+@pytest.mark.parametrize("task", ["SEQ_CLS", "TOKEN_CLS", "QUESTION_ANS"])
+def test_a_task_with_a_head_is_refused(task, tmp_path):
+    with pytest.raises(ValueError, match=f"`task_type`.*{task}"):
+        saved(
+            tmp_path, oj.adapters.oft(PARAMS, mask=True, block_size=4), config={"task_type": task}
+        )
+    assert not any(tmp_path.iterdir())
 
 
 def test_two_leaves_with_one_path_are_named():

@@ -119,13 +119,13 @@ def test_the_exact_factor_leaves_zero_singular_values_at_zero(n, k, rng):
 
 @pytest.mark.parametrize("steps", [5, *slow(None)])
 @pytest.mark.slow
-def test_the_scale_does_not_matter_and_a_nan_spoils_one_matrix(steps, rng):
+def test_without_eps_the_scale_does_not_matter_and_a_nan_spoils_one_matrix(steps, rng):
     g = np.float32(gaussian(rng, (6, 14)))
     g[:, 3] = 0
     gradient = np.float32([g, 1e-30 * g, 1e30 * g, 0 * g, g, g])
     gradient[4, 0, 0], gradient[5, 1, 1] = np.nan, np.inf
     found = first_update(
-        unconstrained_muon(1.0, b2=0.9, steps=steps), 0 * gradient[[0] * 6], gradient
+        unconstrained_muon(1.0, eps=0, b2=0.9, steps=steps), 0 * gradient[[0] * 6], gradient
     )
     assert_close(found[1:3], found[np.array([0, 0])], 1e-3 if steps else 1e-5)
     assert not found[3].any() and not found[0, :, 3].any() and np.isnan(found[4:]).all()
@@ -273,3 +273,16 @@ def test_eps_damps_each_matrix_by_its_own_norm_under_a_schedule_of_momentum(rng)
 def test_the_default_eps_adds_nothing_to_a_stored_state_of_injected_hyperparameters():
     state = optax.inject_hyperparams(oj.optim.unconstrained_muon)(0.1).init(jnp.eye(2))
     assert state.hyperparams.keys() == {"learning_rate", "momentum", "weight_decay"}
+
+
+def test_a_weight_whose_gradient_stops_comes_to_rest(rng):
+    optimizer, gradient = unconstrained_muon(0.1, steps=1), np.float32(gaussian(rng, (3, 2)))
+
+    def step(state, first):
+        update, state = optimizer.update(jnp.where(first, gradient, 0), state)
+        return state, abs(update).max()
+
+    sizes = jax.lax.scan(step, optimizer.init(gradient), np.arange(500) == 0)[1]
+    # The norm of the Nesterov term is 0.05·0.95^(t + 1)·‖g‖.
+    norms = 0.05 * 0.95 ** np.arange(2, 501) * np.linalg.norm(gradient)
+    assert_close(sizes[1:] / sizes[1], norms / (norms + 1e-8), 1e-3)

@@ -113,3 +113,15 @@ def test_averaged_weights_need_project():
     assert_close(
         oj.optim.project(params.slow, mask=MASK)["w"], svd_polar(params.slow["w"]), 8 * EPS
     )
+
+
+def test_adamw_refuses_a_decay_mask_in_the_place_of_its_own(rng):
+    params = {"embedding": np.float32(rng.standard_normal((50, 4))), "b": np.ones(4, "float32")}
+    mask = jax.tree.map(lambda x: x.ndim == 2, params)
+    optimizer = oj.optim.adamw(0.0, mask=mask)
+    with pytest.raises(ValueError, match="'embedding'.*project.*weight_decay_mask"):
+        optimizer.init(params)
+    # A template for a checkpoint has no values to judge.
+    template = jax.eval_shape(optimizer.init, params)
+    state = optimizer.init(oj.optim.project(params, mask=mask))
+    assert jax.tree.structure(state) == jax.tree.structure(template)
