@@ -130,7 +130,7 @@ def is_near(found: Tables, values: Array) -> Array:
     allowed = jnp.maximum(6 * epsilon(values) ** (2 / 3) * (size + size.mT), miss + miss.mT)
     gaps, reach = jnp.abs(values - values.mT), found.rough.min(-2, keepdims=True)
     smooth = gaps <= epsilon(values) ** 0.2 * jnp.minimum(reach, reach.mT)
-    return smooth & (gaps * allowed <= 2 * (error + error.mT))
+    return is_zero(gaps) | (smooth & (gaps * allowed <= 2 * (error + error.mT)))
 
 
 def _integral(f: Function, pairs: Pairs, used: Array | None = None, order: int = 0) -> Array:

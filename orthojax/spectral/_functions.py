@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -228,8 +227,11 @@ def _type_of_values(m: Array) -> Any:
 
 @functools.partial(jax.jit, static_argnames="kind")
 def _map(f: Closure, m: Array, *, kind: str) -> Array:
+    # A derivative rule outlives this trace, and so must not hold its arrays.
+    program = f.program
+
     def called(values: Array, *closed: Array) -> Array:
-        return dataclasses.replace(f, closed=[*closed])(values)
+        return Closure([*closed], program)(values)
 
     inside = as_on_explicit_axes(called, [_like_values(m), *f.closed])
 
