@@ -34,7 +34,8 @@ class Closure:
 
     def __call__(self, *operands: Any) -> Any:
         """The result for pytrees of the types for which the function was traced."""
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.closed, *jax.tree.leaves(operands))
+        arrays = [*self.closed, *jax.tree.leaves(operands)]
+        results = jax.core.eval_jaxpr(self.program.jaxpr, [], *arrays)
         return jax.tree.unflatten(self.program.results, results)
 
 
@@ -42,9 +43,11 @@ def trace(function: Callable[..., Any], *examples: Any) -> Closure:
     """The function as it is now, for pytrees of arrays like the examples."""
     # `make_jaxpr` would recognize the function itself, and not run it again.
     traced, results = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
-    return Closure(
-        [*traced.consts], _Program(_key(traced.jaxpr), jax.tree.structure(results), traced.jaxpr)
+    # The program is kept, and so must not hold the arrays.
+    jaxpr = traced.jaxpr.replace(
+        constvars=[], invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars]
     )
+    return Closure([*traced.consts], _Program(_key(jaxpr), jax.tree.structure(results), jaxpr))
 
 
 def _key(jaxpr: Jaxpr) -> Hashable:

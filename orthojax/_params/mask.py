@@ -19,6 +19,9 @@ from orthojax._params.layout import Layout
 from orthojax._params.select import Selection
 from orthojax._params.trees import arrays, is_hole, unboxed
 
+_EXAMPLE = (
+    'mask=oj.optim.select("*/kernel") or mask=lambda p: jax.tree.map(lambda x: x.ndim == 2, p)'
+)
 _INJECTED = (
     " Optax's inject_hyperparams takes a mask function for a schedule: use optim.select, or "
     'inject_hyperparams(..., static_args="{}").'
@@ -189,7 +192,7 @@ def layout_of(where: str, entry: Any, shape: tuple[int, ...]) -> Layout:
         vector = f"For a unit vector, use the shape {(*shape, 1)}. " if shape else ""
         raise ValueError(
             f"{where} needs at least two axes, but the leaf has shape {shape}. {vector}"
-            'Leave an unconstrained leaf out with a mask, such as mask=oj.optim.select("*/kernel").'
+            f"Choose the leaves to make orthogonal with a mask, such as {_EXAMPLE}."
         )
     rows, columns = (_positions(side, len(shape)) for side in (axes.rows, axes.columns))
     if not (rows and columns) or len({*rows, *columns}) < len(rows + columns):
