@@ -70,16 +70,12 @@ JACOBI = 4
 HOUSEHOLDER_QR = 16
 
 # LAPACK's eigenvectors and singular vectors come close to the orthogonality bound up to this size,
-# and so get a polish. Beyond, the bound grows faster than their error.
+# and so get a polish. Beyond, the bound grows faster than their usual error.
 POLISHED_VECTORS = 64
 
 # From this size in float32, LAPACK gives an ill-conditioned polar factor sooner than products do
 # on a CPU without AVX-512. Accelerators stay with products.
 POLAR_BY_LAPACK = 160
-
-# From this dimension, a CPU's `procrustes` leaves thin sets as they are. It takes the SVD there,
-# whose error is the same on the principal axes.
-PRINCIPAL_AXES = 192
 
 # From this ratio of the long side to the short, `approximate_polar` takes less arithmetic with
 # steps on the Gram matrix alone.

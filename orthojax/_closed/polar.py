@@ -13,6 +13,7 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, Vector, choose, cross, dot, times
 from orthojax._core.loops import fold
 from orthojax._core.scalars import phase, reciprocal
+from orthojax._dense.graded import SMALL_SHARE
 
 
 def _inner(a: Matrix, b: Matrix) -> Array:
@@ -103,11 +104,17 @@ def solve_lyapunov(h: Matrix, c: Matrix, error: Vector) -> Matrix:
     if len(h) == 2:
         trace = h[0][0] + h[1][1]
         return hat(times(reciprocal(trace, trace > error[0] + error[1]), axis(c)))
-    # Each unknown with its diagonal entry, the entry between the other two, and its error.
-    rows = [
-        (b, h[i - 1][i - 1] + h[i - 2][i - 2], -h[i - 1][i - 2], error[i - 1] + error[i - 2])
-        for i, b in enumerate(axis(c))
-    ]
+
+    def row(i: int, b: Array) -> tuple[Array, ...]:
+        """An unknown's right side, diagonal entry, entry between the other two, and error."""
+        j, k = i - 1, i - 2
+        diagonal = h[j][j] + h[k][k]
+        # A loss that is blind to the rotation of two short columns leaves only rounding in b.
+        noise = abs(b) <= 4 * epsilon(b) * (abs(c[j][j]) + abs(c[k][k]))
+        b = jnp.where(noise & (diagonal < SMALL_SHARE * h[i][i]), 0, b)
+        return b, diagonal, -h[j][k], error[j] + error[k]
+
+    rows = [row(i, b) for i, b in enumerate(axis(c))]
     first = (rows[0][1] >= rows[1][1]) & (rows[0][1] >= rows[2][1])
     second = rows[1][1] >= rows[2][1]
 

@@ -7,12 +7,11 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
-from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import largest, total
 from orthojax._closed.polar import determinant
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import epsilon
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import split
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
@@ -39,8 +38,9 @@ def procrustes(
 
     The points are not centred. To fit a translation too, use `superpose`.
 
-    If there are several minimizers, as for collinear points, one of them is returned. The
-    derivative then omits the undetermined rotation.
+    If there are several minimizers, as for collinear points, one of them is returned. It jumps
+    there, and so has no derivative. A loss that is equal for all of them, such as the remaining
+    error, still gets its gradient.
 
     The two sets may have different widths d and e. The result is then the polar factor of
     `Σ wᵢ·aᵢᴴbᵢ`. It minimizes the sum above if d ≤ e, and for d > e that with `a` and `b` swapped.
@@ -85,37 +85,38 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
     """The polar factor of Σ wᵢ·aᵢᴴbᵢ, for entries of order 1.
 
     That sum squares the aspect ratio of a thin set, and its rounding would swamp the thin
-    directions. So such sets are first rotated onto their principal axes, where each entry of the
-    sum is rounded on its own scale.
+    directions. So the narrower set is first rotated onto its principal axes. Each column of the sum
+    is then rounded on its own scale, which does no more harm than the rounding of the other set.
     """
     if a.shape[-1] < b.shape[-1]:
         return adjoint(procrustes_factor(b, a, weights, special))
     roots = 1 if weights is None else jnp.sqrt(jnp.abs(lax.stop_gradient(weights))).astype(a.dtype)
 
-    def covariance(a: Array, b: Array) -> tuple[Array, Array]:
+    def covariance(b: Array) -> tuple[Array, Array]:
         lengths = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
         return inner(a, b if weights is None else b * weights), lengths
 
     def on_principal_axes() -> tuple[Array, ...]:
-        u, v = _principal_axes(a * roots, b * roots, special)
-        return *covariance(matmul(a, u), matmul(b, v)), u, v
+        axes = _principal_axes(b * roots, special)
+        m, terms = covariance(matmul(b, axes))
+        # Along an axis that is no longer than the rounding of the points, all of it is rounding.
+        longest = largest(terms)
+        return (
+            m,
+            jnp.where(terms < tolerance(m.shape[-1], m.dtype) / 4 * longest, longest, terms),
+            axes,
+        )
 
-    m, terms = covariance(a, b)
+    m, terms = covariance(b)
     if m.shape[-1] < 2:
         return polar_factor(m, special=special, terms=terms)
-
-    def is_thin() -> Array:
-        return any_in_batch(_is_thin(lax.stop_gradient(m), special))
-
+    thin = any_in_batch(_is_thin(lax.stop_gradient(m), special))
+    unused = jnp.zeros_like(m[..., : m.shape[-1], :])
+    m, terms, axes = lax.cond(thin, on_principal_axes, lambda: (m, terms, unused))
     # The SVD would lose the thin directions again, where the iteration keeps them.
     by_svd = thresholds.may_take_svd(m.shape, m.dtype, differentiated=True)
-    wide = m.shape[-2] == m.shape[-1] >= thresholds.PRINCIPAL_AXES
-    thin = by_platform(cpu=(lambda: jnp.bool_(False)) if wide else is_thin, accelerator=is_thin)
-    unused = [jnp.zeros_like(m, shape=(*m.shape[:-2], n, n)) for n in m.shape[-2:]]
-    m, terms, u, v = lax.cond(thin, on_principal_axes, lambda: (m, terms, *unused))
-    method = "newton_schulz" if by_svd and not wide else "auto"
-    q = polar_factor(m, special=special, method=method, terms=terms)
-    return lax.cond(thin, lambda: polish(matmul(matmul(u, q), adjoint(v))), lambda: q)
+    q = polar_factor(m, special=special, method="newton_schulz" if by_svd else "auto", terms=terms)
+    return lax.cond(thin, lambda: polish(matmul(q, adjoint(axes))), lambda: q)
 
 
 def _is_thin(m: Array, special: bool) -> Array:
@@ -141,17 +142,12 @@ def _is_thin(m: Array, special: bool) -> Array:
     )
 
 
-def _principal_axes(a: Array, b: Array, special: bool) -> tuple[Array, Array]:
-    """The axes of each set as columns, the longest first, without derivatives."""
-    grams = [-inner(x, x) for x in lax.stop_gradient((a, b))]
-    if a.shape == b.shape:
-        u, v = jnp.unstack(diagonalize_rarely(jnp.stack(grams, -3))[1], axis=-3)
-    else:
-        u, v = (diagonalize_rarely(gram)[1] for gram in grams)
+def _principal_axes(points: Array, special: bool) -> Array:
+    """The axes as columns, the longest first, without derivatives. If `special`, a rotation."""
+    axes = diagonalize_rarely(-inner(points, points))[1]
     if special:
-        # Both have one orientation, so that a rotation between them is one between the sets.
-        u = jnp.where((entry_indices(u)[1] == 0) & is_reflection(inner(u, v)), -u, u)
-    return u, v
+        return jnp.where((entry_indices(axes)[1] == 0) & is_reflection(axes), -axes, axes)
+    return axes
 
 
 @kernel("(m,d),(m,e)", propagates_nan=True)

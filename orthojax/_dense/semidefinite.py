@@ -14,7 +14,7 @@ from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._dense import lapack
-from orthojax._dense.hermitian import diagonalize_rarely
+from orthojax._dense.graded import diagonalize_graded, is_graded
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
 from orthojax._dense.norms import mean_eigenvalue, squared_norm
@@ -29,7 +29,7 @@ def semidefinite_inverse(h: Array, error: Array) -> Array:
     # The shift is at the level of rounding, and keeps the inverse of a singular h finite.
     plain = definite_inverse(h + scale(eye_like(h), epsilon(h) * mean_eigenvalue(h)))
     worst = jnp.maximum(largest(error, (-1,)), 4 * epsilon(h) * jnp.sqrt(squared_norm(h)))
-    trusted = jnp.sqrt(squared_norm(plain)) * worst < 0.25
+    trusted = (jnp.sqrt(squared_norm(plain)) * worst < 0.25) & ~is_graded(h)
     if h.shape[-1] > thresholds.UNROLLED_INVERSE:
         condition = jnp.sqrt(squared_norm(h)) * largest(jnp.abs(diagonal(plain)))
         trusted = by_platform(
@@ -37,7 +37,7 @@ def semidefinite_inverse(h: Array, error: Array) -> Array:
         )
 
     def by_eigenvectors() -> Array:
-        values, vectors = diagonalize_rarely(h)
+        values, vectors = diagonalize_graded(h)
         kept = values > value_error(h, vectors, values, vectors, error)
         found = matmul(scale(vectors, reciprocal(values, kept)), adjoint(vectors))
         return found * nan_unless(is_finite(h), h)

@@ -1,6 +1,6 @@
 """The derivative of the polar factor."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,10 +9,13 @@ from jax import Array, lax
 
 from orthojax._backend.hints import materialize
 from orthojax._backend.platform import by_platform
-from orthojax._core.linear import linear_map
+from orthojax._backend.reductions import largest
+from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.linear import Linear, linear_map
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import is_zero, scale
 from orthojax._core.scaling import magnitude, power_of_two
+from orthojax._dense.graded import has_small_diagonal
 from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import diagonal, hermitian_part, skew_part
 from orthojax._dense.products import inner, matmul, outer
@@ -44,10 +47,10 @@ def polar_derivative(
     error = rounding_level(column_norms(x) if terms is None else lax.stop_gradient(terms) * unit)
     unit = jnp.where(is_zero(magnitude(m)), 0, unit)
     if svd is None:
-        derivative = _by_lyapunov(x, q, unit, error, special)
-        return linear_map(derivative, derivative, dm)
+        derivative, linear = _by_lyapunov(x, q, unit, error, special)
+        return linear_map(derivative, derivative, dm, differentiable=linear)
 
-    general = jax.jit(lambda dm: _by_lyapunov(x, q, unit, error, special)(dm))
+    general = jax.jit(lambda dm: _by_lyapunov(x, q, unit, error, special)[0](dm))
 
     def on_cpu(dm: Array) -> Array:
         unknown = any_in_batch(~svd.known)
@@ -56,28 +59,50 @@ def polar_derivative(
     def either(dm: Array) -> Array:
         return by_platform(dm, cpu=on_cpu, accelerator=general)
 
-    return linear_map(either, either, dm, differentiable=general)
+    def reference(dm: Array) -> Array:
+        return _by_lyapunov(x, q, unit, error, special)[1](dm)
+
+    square = m.shape[-2] == m.shape[-1]
+    return linear_map(either, either, dm, differentiable=general if square else reference)
 
 
 def _by_lyapunov(
     x: Array, q: Array, unit: Array, error: Array, special: bool
-) -> Callable[[Array], Array]:
+) -> tuple[Linear, Linear]:
+    """The derivative, and the same without its test for rounding errors, which is not linear."""
     h = hermitian_part(materialize(inner(q, x)))
     h_inverse = semidefinite_inverse(h, error) if x.shape[-2] > x.shape[-1] else None
 
-    def derivative(dm: Array) -> Array:
+    def derivative(dm: Array, tested: bool = True) -> Array:
         along = inner(q, dm)
         omega = solve_lyapunov(h, 2 * along, error, definite=not special)
         if h_inverse is None:
             return matmul(q, scale(omega, unit))
-        inside = matmul(q, omega - matmul(along, h_inverse))
-        return scale(inside + matmul(dm, h_inverse), unit)
+        inverse = scale(h_inverse, _leaves_span(q, h, dm, along).mT) if tested else h_inverse
+        inside = matmul(q, omega - matmul(along, inverse))
+        return scale(inside + matmul(dm, inverse), unit)
 
-    return derivative
+    linear = derivative if h_inverse is None else functools.partial(derivative, tested=False)
+    return derivative, linear
+
+
+def _leaves_span(q: Array, h: Array, dm: Array, along: Array) -> Array:
+    """False for each short column of M whose change leaves the span of q by rounding alone.
+
+    A loss that is blind to such a column's direction has that cotangent, and H⁻¹ would magnify it.
+    """
+    small = has_small_diagonal(h)
+
+    def test() -> Array:
+        outside = column_norms(dm - matmul(q, along))
+        return ~(small & (outside <= tolerance(q.shape[-2], q.dtype) / 2 * column_norms(dm)))
+
+    return lax.cond(any_in_batch(small), test, lambda: jnp.ones_like(small))
 
 
 def _in_singular_basis(svd: KnownSVD, unit: Array, error: Array, dm: Array) -> Array:
     """The same formula in the basis where H is diagonal, which takes four products."""
+    error = largest(error, (-1,)) + 4 * epsilon(dm) * largest(svd.s)
     moved, factors = outer(dm, svd.vh), 2 * unit * inverse_sums(svd.s, error)
     inside = inner(svd.u, moved)
     omega = scale(skew_part(inside), factors)

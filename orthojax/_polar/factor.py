@@ -1,7 +1,8 @@
 """The nearest orthogonal matrix and the polar decomposition.
 
-Real matrices up to 3×3 have a formula, and all others take the iteration of `newton_schulz.py`. A
-CPU takes the SVD instead for large matrices that are ill conditioned and not very tall.
+Real matrices up to 3×3 are computed on their entries, and all others take the iteration of
+`newton_schulz.py`. A CPU takes the SVD instead for large matrices that are ill conditioned and not
+very tall.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from jaxtyping import Inexact
 from orthojax._backend import thresholds
 from orthojax._backend.batching import folds_vmap
 from orthojax._backend.platform import by_platform
+from orthojax._backend.reductions import largest
 from orthojax._closed import polar as closed
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
@@ -25,9 +27,11 @@ from orthojax._core.entries import join, split
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.scalars import scale
+from orthojax._core.scalars import is_zero, scale
 from orthojax._dense import lapack
+from orthojax._dense.graded import SMALL_SHARE
 from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.norms import column_norms
 from orthojax._dense.parts import adjoint, as_tall, hermitian_part
 from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import inner, matmul
@@ -73,17 +77,19 @@ def nearest_orthogonal(
 
     This is the polar factor of `m`, which equals `u @ vh` from its thin SVD. Unlike `u` and `vh`
     themselves, it is differentiable at repeated singular values. A singular `m` has several nearest
-    matrices, and one of them is returned. For a zero matrix that is `eye(n, k)`.
+    matrices, and one of them is returned. For a zero matrix that is `eye(n, k)`. A loss that is
+    equal for all of them, such as the distance from `m`, still gets its gradient.
 
     Shapes: `m` (..., n, k) → (..., n, k).
 
     Args:
         m: Matrices of shape `(..., n, k)`: square, tall or wide.
         special: Return the nearest rotation, which has determinant +1. `m` must be real and square.
-        method: `"auto"` uses a closed formula up to 3×3, and an iteration of matrix products for
-            larger sizes. On a CPU it uses LAPACK for large, ill-conditioned square matrices. The
-            other choices are `"svd"`, `"newton"` (with scaling), `"newton_schulz"` (matrix products
-            only) and `"babylonian"`. All give the same result and derivative up to rounding.
+        method: `"auto"` uses a formula for real 2×2 matrices, a fixed number of Newton steps for
+            real 3×3 ones, and an iteration of matrix products for all others. On a CPU it uses
+            LAPACK for large, ill-conditioned square matrices. The other choices are `"svd"`,
+            `"newton"` (with scaling), `"newton_schulz"` (matrix products only) and `"babylonian"`.
+            All give the same result and derivative up to rounding.
 
     Examples:
         >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
@@ -203,7 +209,11 @@ def _by_svd_or_products(m: Array, differentiated: bool) -> tuple[Array, KnownSVD
 
     def on_cpu(x: Array) -> tuple[Array, Any]:
         least = _WIDE_IF_DIFFERENTIATED if differentiated else _WIDE_SPECTRUM
-        return lax.cond(any_in_batch(estimated_variance(x) > least), by_svd, by_products, x)
+        # The SVD would lose the digits of short columns, which the iteration keeps.
+        lengths = column_norms(x)
+        graded = any_in_batch((lengths < SMALL_SHARE * largest(lengths)) & ~is_zero(lengths))
+        slow = any_in_batch(estimated_variance(x) > least)
+        return lax.cond(slow & ~graded, by_svd, by_products, x)
 
     return by_platform(of_order_one(m), cpu=on_cpu, accelerator=by_products)
 
@@ -236,6 +246,10 @@ def _tall_factor_jvp(
 ) -> tuple[Any, Any]:
     (m, terms), dm = primals, tangents[0]
     q, svd = _tall_factor(m, terms, special, method if method in _NAMED else _DIFFERENTIATED)
+    if method == "svd":
+        # It rounds every column on the scale of the longest.
+        lengths = column_norms(m) if terms is None else terms
+        terms = jnp.broadcast_to(largest(lengths), lengths.shape)
     returned = svd if method == _DIFFERENTIATED else None
     fixed = jax.tree.map(jax.custom_derivatives.zero_from_primal, returned)
     return (q, returned), (polar_derivative(m, q, dm, terms, svd, special), fixed)

@@ -6,10 +6,12 @@ gets its gradient.
 
 In H's eigenbasis the solution is one division for each entry. But an eigendecomposition costs as
 much as the polar factor, so an H near the identity takes a short series. A larger batch, and any on
-an accelerator, takes Smith's iteration, which needs only products.
+an accelerator, takes Smith's iteration, which needs only products. If H is graded or singular, the
+eigenbasis is its rescue.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,20 +22,21 @@ from orthojax._backend import thresholds
 from orthojax._backend.batching import batch_length, folds_vmap
 from orthojax._backend.hints import materialize
 from orthojax._backend.platform import by_platform
-from orthojax._backend.reductions import largest
+from orthojax._backend.reductions import largest, total
 from orthojax._closed import polar as closed
-from orthojax._core.dtypes import epsilon
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import join, split
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.loops import any_in_batch, batch_size, iterate
-from orthojax._core.scalars import reciprocal, scale
-from orthojax._dense import lapack
-from orthojax._dense.hermitian import diagonalize
+from orthojax._core.scalars import abs2, reciprocal, scale
+from orthojax._dense.graded import SMALL_SHARE, diagonalize_graded, is_graded
+from orthojax._dense.hermitian import diagonalize, diagonalize_rarely
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
-from orthojax._dense.norms import mean_eigenvalue, squared_norm
-from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.norms import column_norms, mean_eigenvalue, squared_norm
+from orthojax._dense.parts import entry_indices, skew_part
 from orthojax._dense.products import inner, matmul, outer, sandwich
+from orthojax._dense.rounding import value_error
 
 # Below this `spread` the series takes fewer products than an inverse and its doublings.
 _NEAR = 0.25
@@ -64,14 +67,14 @@ def _solve(h: Array, c: Array, error: Array, *, definite: bool) -> Array:
     if thresholds.has_closed_form(h.shape, h.dtype):
         return join(closed.solve_lyapunov(split(h), split(c), split(error)[0]))
     if not definite:
-        values, vectors = diagonalize(h)
-        return _in_eigenbasis(values, adjoint(vectors), c, error)
+        return _in_eigenbasis(h, c, error, diagonalize)
     equation = _normalized_equation(h, c, error)
+    by_library = functools.partial(_in_eigenbasis, h, c, error, diagonalize_rarely)
 
-    def by_library() -> Array:
-        return _in_eigenbasis(*lapack.eigh(h), c, error)
+    def by_doubling() -> Array:
+        omega, unfinished = _by_doubling(equation)
+        return lax.cond(any_in_batch(unfinished | is_graded(h)), by_library, lambda: omega)
 
-    by_doubling = functools.partial(_by_doubling, equation)
     few = batch_length(h) < thresholds.FEW_MATRICES
     on_cpu = by_library if few else by_doubling
     return lax.cond(
@@ -81,17 +84,31 @@ def _solve(h: Array, c: Array, error: Array, *, definite: bool) -> Array:
     )
 
 
-def _in_eigenbasis(values: Array, rows: Array, c: Array, error: Array) -> Array:
-    """The solution for H = rowsᴴ·diag(values)·rows, whose columns have this row of errors."""
-    inside = skew_part(outer(matmul(rows, skew_part(c)), rows))
-    return inner(rows, matmul(scale(inside, inverse_sums(values, error)), rows))
+@functools.partial(jax.jit, static_argnums=3)
+def _in_eigenbasis(
+    h: Array, c: Array, error: Array, solver: Callable[[Array], tuple[Array, Array]]
+) -> Array:
+    """The solution by one division for each entry. A graded h keeps its small eigenvalues."""
+    values, vectors = diagonalize_graded(h, solver)
+    inside = skew_part(inner(vectors, matmul(skew_part(c), vectors)))
+    top = largest(jnp.abs(values))
+    error = value_error(h, vectors, values, vectors, error)
+    error += jnp.where(is_graded(h), 0, 4 * epsilon(h) * top)
+    # A real skew matrix has no diagonal, but a fused product can leave a rounding error there.
+    row, column = entry_indices(h)
+    unused = (row == column) & (not jnp.iscomplexobj(h))
+    # A loss that is blind to the rotation of small values leaves only the rounding of c there.
+    lengths = jnp.sqrt(total(abs2(vectors) * column_norms(c).mT ** 2, (-2,)))
+    noise = jnp.abs(inside) <= tolerance(h.shape[-1], h.dtype) / 4 * (lengths + lengths.mT)
+    small = is_graded(h) & (values + values.mT < SMALL_SHARE * top)
+    factors = jnp.where(unused | (small & noise), 0, inverse_sums(values, error))
+    return outer(matmul(vectors, scale(inside, factors)), vectors)
 
 
 def inverse_sums(values: Array, error: Array) -> Array:
-    """1/(λᵢ + λⱼ) for a row of values, and zero where the sum is within their rounding errors."""
+    """1/(λᵢ + λⱼ) for a row of values, and zero where the sum is within their errors."""
     sums = values + values.mT
-    error = largest(error, (-1,)) + 4 * epsilon(values) * largest(jnp.abs(values))
-    return reciprocal(sums, sums > 2 * error)
+    return reciprocal(sums, sums > error + error.mT)
 
 
 class _Equation(NamedTuple):
@@ -130,11 +147,10 @@ class _Sum(NamedTuple):
     unfinished: Array
 
 
-def _by_doubling(equation: _Equation) -> Array:
+def _by_doubling(equation: _Equation) -> tuple[Array, Array]:
     """Smith's method: Ω = Σ Kʲ·Ω₀·Kʲ for K = (H − p)(H + p)⁻¹, doubling the terms each step.
 
-    If the sum has not ended when it comes near the rounding error, Kᴺ is about the projector on
-    H's null space. Two more steps then subtract what lies there.
+    Returns Ω, and whether the sum had yet to end when it came near H's rounding error.
     """
     offset, c, error, spread = equation
     identity = eye_like(c)
@@ -150,15 +166,15 @@ def _by_doubling(equation: _Equation) -> Array:
 
     def double(count: Array, now: _Sum) -> _Sum:
         adding = count < doublings
-        sign = jnp.where(adding, 1, jnp.where(count < doublings + 2, -1, 0))
-        omega = now.omega + scale(skew_part(sandwich(now.power, now.omega)), sign)
+        omega = now.omega + scale(skew_part(sandwich(now.power, now.omega)), adding)
         power = jnp.where(adding, matmul(now.power, now.power), now.power)
         # What is left of the sum goes with products of two eigenvalues of the power. A real skew
         # matrix has no diagonal, so only distinct pairs count, and one zero of H does no harm.
         size = squared_norm(power)
         left = size if jnp.iscomplexobj(c) else (now.size**2 * (1 - 16 * epsilon(c)) - size) / 2
-        return _Sum(omega, power, size, left > 4 * epsilon(c))
+        return _Sum(omega, power, size, jnp.where(adding, left > 4 * epsilon(c), now.unfinished))
 
     power = identity - scale(resolvent, 2 * shift)
     start = _Sum(first, power, squared_norm(power), jnp.isfinite(spread))
-    return iterate(lambda now: now.unfinished, double, start, doublings + 2, stride=5).omega
+    end = iterate(lambda now: now.unfinished, double, start, doublings, stride=5)
+    return end.omega, end.unfinished

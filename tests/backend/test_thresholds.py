@@ -33,7 +33,6 @@ CALLS = {
     "CLOSED_FORM": ("polar", square(oj.nearest_orthogonal)),
     "POLAR_BY_LAPACK": ("polar", square(oj.nearest_orthogonal)),
     "SMALL_SIDE": ("expm", square(oj.expm)),
-    "PRINCIPAL_AXES": ("wide sets", square(lambda a: oj.procrustes(a, a))),
     "UNROLLED_TERMS": ("thin sets", lambda n: (lambda a: oj.procrustes(a, a), (n, 20), "float32")),
     "UNROLLED_REDUCTION": ("expm", square(oj.expm)),
     "UNROLLED_INVERSE": ("cayley", square(oj.cayley, "complex64")),

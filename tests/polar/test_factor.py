@@ -20,7 +20,7 @@ from tests.support.compare import (
 )
 from tests.support.marks import slow
 from tests.support.matrices import J, embed, gaussian, hard_cases, pivot_growth, with_spectrum
-from tests.support.references import svd_polar
+from tests.support.references import graded_polar, svd_polar
 
 METHODS = ["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
@@ -202,3 +202,42 @@ def test_growing_pivots_do_not_mislead(n, below, method):
 def test_the_closed_form_keeps_the_derivative_of_small_exact_singular_values():
     gradient = jax.jit(jax.grad(lambda m: oj.nearest_orthogonal(m)[0, 1]))
     assert_close(gradient(np.float32(np.diag([1, 2, 2e8]))), embed(J(-1 / 3), 3), 8 * EPS)
+
+
+@jax.jit
+def pulled_back(m, w):
+    """The gradients of ⟨q, w⟩, and those through q alone of the nuclear norm and of ‖q − m‖²/2."""
+    q, pull = jax.vjp(oj.nearest_orthogonal, m)
+    return jax.vmap(pull)(jnp.stack([w, m, q - m]))[0]
+
+
+@pytest.mark.both_paths
+@pytest.mark.parametrize(("count", "n"), [(1, 4), *slow((1, 8), (8, 8))])
+def test_one_tiny_singular_value_costs_a_real_gradient_no_digits(count, n, rng):
+    @jax.jit
+    def gradient(m, w):
+        return jax.vjp(oj.nearest_orthogonal, m)[1](w)[0]
+
+    for least in np.geomspace(1e-6, 1e-4, 20):
+        m = np.float32(with_spectrum(rng, n, n, [np.r_[np.linspace(1, 0.5, n - 1), least]] * count))
+        w = np.float32(gaussian(rng, m.shape))
+        expected = [graded_polar(x, y)[1] for x, y in zip(m, w, strict=True)]
+        found = gradient(m, w) if count > 1 else gradient(m[0], w[0])[None]
+        assert_close(found, expected, 24 * EPS * np.abs(expected).max())
+
+
+@pytest.mark.both_paths
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "n", "k"), [(8, 8, 8), (8, 3, 3), (1, 40, 40), (8, 9, 5), (1, 192, 192)]
+)
+def test_short_columns_keep_their_derivative_and_magnify_no_rounding(count, n, k, rng):
+    tails = [np.r_[[1] * (k - 2), short, short] for short in (1e-5, 1e-7)]
+    for lengths in [*tails, np.geomspace(1, 1e-8, k)]:
+        m = with_spectrum(rng, n, k, [np.linspace(1, 0.3, k)] * count) * rng.permutation(lengths)
+        m, w = np.float32(m), np.float32(gaussian(rng, m.shape))
+        found, *blind = pulled_back(m, w)
+        expected = np.array([graded_polar(x, y)[1] for x, y in zip(m, w, strict=True)])
+        # A column counts as short from 2⁻¹⁰ of the longest.
+        assert_close(found, expected, 2**11 * EPS * abs(expected).max((1, 2)))
+        assert_close(blind, np.zeros((2, *m.shape)), 2**11 * EPS)

@@ -29,7 +29,6 @@ CHOICES = {
     "gram steps": "GRAM_STEPS",
     "sums": "LONG_SUM",
     "thin sets": "UNROLLED_TERMS",
-    "wide sets": "PRINCIPAL_AXES",
     "solver": "SOLVER_BATCH",
     "eigh": "JACOBI POLISHED_VECTORS",
     "svd": "CLOSED_FORM JACOBI BATCHED_SVD POLISHED_VECTORS",
@@ -45,7 +44,6 @@ CHOICES = {
 # These name the first size of a path, and the others the last.
 FIRST_SIZES = (
     "POLAR_BY_LAPACK",
-    "PRINCIPAL_AXES",
     "STAIRCASE",
     "GATHERED_DRAWS",
     "FEW_MATRICES",

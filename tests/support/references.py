@@ -96,3 +96,16 @@ def approximate_factor(m, steps=5):
     for p in minimax_quintics(steps):
         s = p(s)
     return (u * s[..., None, :]) @ vh
+
+
+def graded_polar(m, w):
+    """The polar factor of a real tall m and the gradient of its product with w.
+
+    LAPACK's Jacobi SVD keeps the digits of columns of any length.
+    """
+    s, u, v = scipy.linalg.lapack.dgejsv(wide(m), joba=0, jobr=0, jobp=0)[:3]
+    inside = u.T @ w @ v
+    gradient = u @ ((inside - inside.T) / (s + s[:, None]))
+    if m.shape[0] > m.shape[1]:
+        gradient += (w @ v - u @ inside) / s
+    return u @ v.T, gradient @ v.T
