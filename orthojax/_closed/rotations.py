@@ -85,5 +85,6 @@ def cayley(a: Matrix) -> Matrix:
     square = dot(v, v)
     guard = nan_unless(jnp.isfinite(square), square)
     if len(a) == 2:
-        return plane_rotation((4 - square) / (4 + square), 4 * v[0] / (4 + square) * guard)
+        # The derivative of the quotient (4 − v²)/(4 + v²) would cancel at a large v.
+        return plane_rotation(8 / (4 + square) - 1, 4 * v[0] / (4 + square) * guard)
     return quat_to_matrix([*v, 2 * guard])

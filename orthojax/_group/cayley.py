@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,21 +19,26 @@ from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import any_in_batch
+from orthojax._core.loops import any_in_batch, repeat
 from orthojax._core.nan import nan_unless
-from orthojax._core.scalars import abs2
+from orthojax._core.scalars import abs2, reciprocal, scale
+from orthojax._core.scaling import normalized
+from orthojax._dense import lapack
 from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
 from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.parts import adjoint, diagonal, skew_part
 from orthojax._dense.pivoted import pivoted_inverse
-from orthojax._dense.products import inner, matmul, sandwich
+from orthojax._dense.products import PRECISION, inner, matmul, sandwich
+from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.named import rescue
 from orthojax._polar.newton_schulz import polish
 
 # Elimination grows entries by the squared length of the columns of A/2. Up to this value its
 # result stays within the orthogonality bound, and needs no check.
 _GROWTH = 2.0
+# If the squared singular values of (Q + I)/2 add up to less, it has lost a digit.
+_STEEP = 2.0**-5
 
 
 def cayley(a: Operand, /) -> Inexact[Array, "*batch n n"]:
@@ -55,6 +62,8 @@ def inverse_cayley(q: Operand, /) -> Inexact[Array, "*batch n n"]:
 
     The result is NaN if `q` has an eigenvalue of −1, up to rounding. That is the case for rotations
     by π and for real matrices of determinant −1.
+
+    A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
     Shapes: `q` (..., n, n) → (..., n, n).
 
@@ -110,19 +119,70 @@ def _checked(q: Array, m: Array, lengths: Array) -> Array:
 @_transform.defjvp
 def _transform_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Q = 2R − I for R = (I − A/2)⁻¹, so dQ = R·dA·R.
-    q = _transform(*primals)
+    (a,), q = primals, materialize(_transform(*primals))
+    # R's trace is the sum of its squared singular values, and the value on an axis is 1.
+    steep = (total(diagonal(q.real)) + q.shape[-1]) / 2 < _STEEP + _has_axis(q)
+
+    def forward(e: Array) -> Array:
+        return lax.cond(
+            any_in_batch(steep),
+            lambda: _steep_change(a, q, skew_part(e), steep),
+            lambda: sandwich(0.5 * (q + eye_like(q)), skew_part(e)),
+        )
+
+    def backward(w: Array) -> Array:
+        return lax.cond(
+            any_in_batch(steep),
+            lambda: skew_part(_steep_change(-a, adjoint(q), w, steep)),
+            lambda: skew_part(sandwich(0.5 * (adjoint(q) + eye_like(q)), w)),
+        )
+
+    return q, linear_map(forward, backward, *tangents)
+
+
+def _has_axis(q: Array) -> bool:
+    """Whether every rotation of this kind leaves some vector where it is."""
+    return q.shape[-1] % 2 == 1 and not jnp.iscomplexobj(q)
+
+
+@jax.jit
+def _steep_change(a: Array, q: Array, e: Array, steep: Array) -> Array:
+    """R·E·R, less the term of an axis alone, which is symmetric, and zero for a skew E.
+
+    (Q + I)/2 has an error of eps, which is too much if A is `steep` and so R is small.
+    """
     r = 0.5 * (q + eye_like(q))
-    return q, linear_map(
-        lambda e: sandwich(r, skew_part(e)),
-        lambda w: skew_part(sandwich(adjoint(r), w)),
-        *tangents,
-    )
+    m, unit = normalized(eye_like(a) - jnp.where(steep, 0.5 * skew_part(a), 0))
+    if not _has_axis(a):
+        r = jnp.where(steep, scale(_inverse_by_svd(m), unit), r)
+        return _product(r, e, r)
+    # Powers of R·Rᵀ leave the projector P on the axis. The inverse S of M + P/unit is small on the
+    # axis too, and R = S + P/(1 + unit).
+    power = repeat(lambda _, x: _product(x, x), jnp.where(steep, _product(r, r.mT), 0), 4)
+    axis = power * reciprocal(total(diagonal(power)))
+    small, rest = jnp.where(steep, _inverse_by_svd(m + axis) * unit, r), axis / (1 + unit)
+    return _product(small, e, small + rest) + _product(rest, e, small)
+
+
+def _product(*factors: Array) -> Array:
+    """A product for a branch that rarely runs, as the program that compiles soonest."""
+    return functools.reduce(functools.partial(jnp.matmul, precision=PRECISION), factors)
+
+
+@jax.custom_jvp
+def _inverse_by_svd(m: Array) -> Array:
+    """Unlike an elimination, this needs no rescue of its own."""
+    u, s, vh = lapack.svd(m)
+    return adjoint(_product(scale(u, 1 / s), vh))
+
+
+_inverse_by_svd.defjvps(lambda dm, r, _: -_product(r, dm, r))
 
 
 @kernel("(n,n)")
 def _inverse_cayley(q: Array) -> Array:
     # 2(Q − I)(Q + I)⁻¹ = 2I − 4(Q + I)⁻¹, and the skew part of the identity is zero.
-    return -4 * skew_part(_resolvent(q)) if q.size else q
+    return -4 * skew_part(_resolvent(reorthogonalize(q))) if q.size else q
 
 
 def _resolvent(q: Array) -> Array:
