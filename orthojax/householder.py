@@ -10,15 +10,17 @@ from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.axis import along_axis, checked_vectors
-from orthojax._core.dtypes import epsilon
+from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.kernel import kernel
+from orthojax._core.linear import differentiable_if
 from orthojax._core.scalars import reciprocal, safe_sqrt
 from orthojax._core.scaling import normalized
 from orthojax._dense.identity import batched_eye
 from orthojax._dense.norms import unit_rows
-from orthojax._dense.parts import entry_indices
+from orthojax._dense.parts import diagonal, entry_indices
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflect, reflector, triangularize
+from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.newton_schulz import polish
 
 __all__ = ["apply", "decompose", "product", "vector"]
@@ -105,8 +107,10 @@ def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
     """Factor a real orthogonal `q` into n reflections, and return their vectors as rows.
 
     `product` of the result is `q`. Row j starts with j zeros. Each row is a unit vector, or zero if
-    that reflection is not needed. Where a row is zero, as at the identity, the result is
-    discontinuous and its derivative has no meaning.
+    that reflection is not needed. Where a row other than the last is zero up to rounding, as at the
+    identity, the result is discontinuous and its derivative is NaN. `logm` is smooth there.
+
+    A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
     Shapes: `q` (..., n, n) → (..., n, n).
 
@@ -157,4 +161,9 @@ def _to_positive_axis(x: Array, j: Array) -> Array:
 
 @kernel("(n,n)")
 def _decompose(q: Array) -> Array:
-    return unit_rows(triangularize(q, _to_positive_axis)[0]) if q.size else q
+    if not q.size:
+        return q
+    rows = unit_rows(triangularize(reorthogonalize(q), _to_positive_axis)[0])
+    # Row j's entry j is half the angle from its column to the axis. The last row is only a sign.
+    turns = jnp.abs(diagonal(rows)[..., :-1]) > tolerance(q.shape[-1], q.dtype) / 4
+    return rows + differentiable_if(jnp.all(turns, -1, keepdims=True), q)

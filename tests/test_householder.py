@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 from orthojax import householder
 from tests.support.compare import EPS, H, assert_close, assert_orthogonal, bound
-from tests.support.matrices import awkward, gaussian, orthogonal
-from tests.support.references import reflections
+from tests.support.matrices import R, awkward, gaussian, orthogonal
+from tests.support.references import reflections, svd_polar
 
 
 @pytest.mark.both_paths
@@ -69,3 +70,20 @@ def test_reflections_act_along_any_axis(batch, shape, axis, formula, rng):
         assert_close(found, np.einsum(formula, matrix, x), 1e-5)
     with pytest.raises(ValueError, match="`x` has"):
         householder.apply(v, x[..., None], axis=-1)
+
+
+def test_another_matrix_is_decomposed_as_its_nearest_orthogonal_one(rng):
+    m = np.float32(orthogonal(rng, (9, 7, 7)) + 0.2 * np.eye(7))
+    assert_close([reflections(v) for v in householder.decompose(m)], svd_polar(m), 32 * EPS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd, jax.hessian])
+def test_the_derivative_is_nan_where_the_rows_jump(mode, rng):
+    derivative = jax.jit(mode(lambda q: householder.decompose(q)[0, 1]))
+    q = np.linalg.qr(gaussian(rng, (3, 3))).Q @ orthogonal(rng, (3, 3))
+    for jump in (np.eye(3), q @ q.T, scipy.linalg.block_diag(1, R(1))):
+        assert np.isnan(derivative(np.float32(jump))).all()
+    # One of these has a last row of zeros.
+    for smooth in (q, -q):
+        assert np.isfinite(derivative(np.float32(smooth))).all()

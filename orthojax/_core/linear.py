@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from orthojax._backend.reductions import total
+
 Linear = Callable[[Any], Any]
 
 
@@ -86,3 +88,12 @@ def _tie(target: Any, source: Any) -> Any:
 def variation(x: Array) -> Array:
     """Zero, with the derivatives of x."""
     return x - lax.stop_gradient(x)
+
+
+def differentiable_if(smooth: Array, x: Array) -> Array:
+    """Zero for each matrix of x, with NaN for all derivatives in x unless it is `smooth`.
+
+    Both `smooth` and the result have shape (..., 1, 1).
+    """
+    # The root has an infinite slope at zero, and that meets the slope 0.
+    return variation(jnp.sqrt(smooth.astype(x.dtype) + total(0 * x)))

@@ -21,14 +21,16 @@ from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
+from orthojax._core.dtypes import tolerance
 from orthojax._core.kernel import kernel
-from orthojax._core.linear import linear_map
+from orthojax._core.linear import differentiable_if, linear_map
 from orthojax._core.loops import fold, scan
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import is_zero
 from orthojax._dense.identity import batched_eye
 from orthojax._dense.parts import entry_indices
 from orthojax._group.skew import size_from_pairs
+from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.newton_schulz import polish
 from orthojax.givens._tiles import product_by_tiles
 
@@ -54,7 +56,11 @@ def product(angles: Operand, /) -> Float[Array, "*batch n n"]:
 def decompose(q: Operand, /) -> Float[Array, "*batch pairs"]:
     """Find the angles whose `product` is the rotation `q`. A determinant of −1 gives NaN.
 
-    The angles of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2].
+    The angles of the pairs (i, i+1) lie in [−π, π], and the others in [−π/2, π/2]. If one of the
+    others is ±π/2 up to rounding, which is gimbal lock, the angles are not unique and their
+    derivative is NaN. `logm` is smooth there, unless `q` turns a plane by π.
+
+    A `q` that is not orthogonal is first replaced by its nearest orthogonal matrix.
 
     Shapes: `q` (..., n, n) → (..., n(n−1)/2).
 
@@ -144,15 +150,17 @@ def _decompose(q: Array) -> Array:
         return q[..., :0, :].sum(-2)[..., :0]
     row, column = entry_indices(q)
 
-    def clear(x: Array, partners: Array) -> tuple[Array, Array]:
-        """Zero the entry (j, i) of each pair against the entry (i, i)."""
+    def clear(x: Array, partners: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Zero the entry (j, i) of each pair against the entry (i, i), unless both are zero."""
         partner = partners.reshape(row.shape)
         own = total(jnp.where(column == jnp.minimum(row, partner), x, 0), (-1,))
         first, other = row < partner, _others(own, partners)
         a, b = jnp.where(first, own, other), jnp.where(first, other, own)
         idle = (row == partner) | is_zero(a * a + b * b)
         angles = jnp.arctan2(jnp.where(idle, 0, b), jnp.where(idle, 1, a))
-        return _turn(x, partners, jnp.where(first, angles, -angles)), angles
+        locked = (row != partner) & (a * a + b * b < (tolerance(n, q.dtype) / 4) ** 2)
+        return _turn(x, partners, jnp.where(first, angles, -angles)), (angles, locked)
 
-    rest, angles = scan(clear, q, jnp.asarray(_rounds(n)[0]))
-    return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q)
+    rest, (angles, locked) = scan(clear, reorthogonalize(q), jnp.asarray(_rounds(n)[0]))
+    marks = differentiable_if(~jnp.any(locked, (0, -2))[..., None], q)[..., 0]
+    return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q) + marks

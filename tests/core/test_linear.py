@@ -10,7 +10,8 @@ import orthojax as oj
     ("function", "shape", "most"),
     [
         (lambda x: oj.structured.haar(jax.random.key(0), x), (65536,), 1),
-        (oj.givens.product, (512 * 511 // 2,), 10),
+        # JAX 0.10 also stores the tables of indices.
+        (oj.givens.product, (512 * 511 // 2,), 40),
         (oj.expm, (256, 256), 3),
     ],
     ids=["structured.haar", "givens.product", "expm"],

@@ -2,12 +2,14 @@
 
 import itertools
 
+import jax
 import numpy as np
 import pytest
 
 from orthojax import givens
 from tests.support.compare import EPS, assert_close, bound, wide
-from tests.support.matrices import R, awkward
+from tests.support.matrices import R, awkward, rotation
+from tests.support.references import svd_polar
 
 
 @pytest.mark.both_paths
@@ -40,3 +42,18 @@ def test_angles_multiply_back(rng):
 def test_a_wrong_number_of_angles_is_named():
     with pytest.raises(ValueError, match="`angles`"):
         givens.product([1, 2])
+
+
+def test_another_matrix_has_the_angles_of_its_nearest_rotation(rng):
+    m = np.float32(rotation(rng, (8, 7, 7)) + 0.2 * np.eye(7))
+    assert_close(givens.product(givens.decompose(m)), svd_polar(m), 32 * EPS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_the_derivative_is_nan_at_gimbal_lock_alone(mode):
+    jacobian = jax.jit(mode(lambda angles: givens.decompose(givens.product(angles))))
+    for locked in ([0, np.pi / 2, 0], [0.3, -np.pi / 2, 1]):
+        assert np.isnan(jacobian(np.float32(locked))).all()
+    for free in ([0, 0, 0], [np.pi / 2, 1.5, np.pi / 2]):
+        assert_close(jacobian(np.float32(free)), np.eye(3), 16 * EPS / np.cos(free[1]))
