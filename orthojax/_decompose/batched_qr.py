@@ -1,5 +1,7 @@
 """A reduced QR factorization whose launches grow with neither the batch nor the columns."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,8 +25,7 @@ def batched_qr(m: Array) -> tuple[Array, Array]:
         return q, jnp.concatenate([r, inner(q, m[..., n:])], axis=-1)
     if n <= thresholds.BATCHED_QR or n < 2 * k:
         return _by_reflections(m)
-    q, r, accurate = _by_cholesky(m)
-    return lax.cond(any_in_batch(~accurate & is_finite(m)), _by_reflections, lambda _: (q, r), m)
+    return qr_by_cholesky(m, rescue=_by_reflections)
 
 
 def _by_reflections(m: Array) -> tuple[Array, Array]:
@@ -32,9 +33,10 @@ def _by_reflections(m: Array) -> tuple[Array, Array]:
     return polish(q), r
 
 
-def _by_cholesky(m: Array) -> tuple[Array, Array, Array]:
-    """Two passes of Cholesky QR, and whether the result is accurate."""
+def qr_by_cholesky(m: Array, rescue: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Two passes of Cholesky QR on a tall m, or the `rescue` if they are not accurate."""
     q, _, rough = cholesky_pass(cholesky_pass(m, shifted=False).q, shifted=False)
     r, allowed = jnp.triu(inner(q, m)), tolerance(m.shape[-2], m.dtype)
     excess = total(abs2(m - matmul(q, r)) - (allowed / 4) ** 2 * abs2(m), (-2,))
-    return q, r, ~rough & jnp.all(excess <= 0, axis=-1, keepdims=True)
+    accurate = ~rough & jnp.all(excess <= 0, axis=-1, keepdims=True)
+    return lax.cond(any_in_batch(~accurate & is_finite(m)), rescue, lambda _: (q, r), m)

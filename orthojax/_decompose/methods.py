@@ -6,18 +6,23 @@
 | SVD           | a polar factor and eigh, to 4 columns | the same, once a side is longer than 32  |
 |               | Jacobi to 3×3, unless real and square | Jacobi rotations, up to 3×3              |
 
-The library's routine takes all other sizes, and on a CPU a batch of only a few matrices.
+The library's routine takes all other sizes, and on a CPU a batch of only a few matrices. It
+would gather a matrix whose rows are split over devices, so under a mesh a very tall matrix takes
+Cholesky QR or a polar factor, which sum only small squares.
 """
+
+import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
 from orthojax._backend.batching import batch_length, folds_vmap
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import by_platform, mesh_of
 from orthojax._backend.reductions import total
 from orthojax._core.scalars import abs2
-from orthojax._decompose.batched_qr import batched_qr
+from orthojax._decompose.batched_qr import batched_qr, qr_by_cholesky
 from orthojax._dense import jacobi, lapack
 from orthojax._dense.hermitian import diagonalize
 from orthojax._dense.identity import batched_eye
@@ -25,7 +30,7 @@ from orthojax._dense.parts import adjoint, diagonal, hermitian_part, sorting_mat
 from orthojax._dense.products import inner, matmul
 from orthojax._dense.reflections import reflect_staircase, triangularize
 from orthojax._polar.factor import polar_factor
-from orthojax._polar.newton_schulz import polish
+from orthojax._polar.newton_schulz import polish, polish_if_needed
 
 
 def qr_by_reflections(m: Array, width: int) -> tuple[Array, Array]:
@@ -39,15 +44,19 @@ def qr_by_reflections(m: Array, width: int) -> tuple[Array, Array]:
 @folds_vmap
 def reduced_qr(m: Array) -> tuple[Array, Array]:
     """The reduced Q and R, with any signs."""
+    if _may_split_rows(m):
+        return qr_by_cholesky(m, rescue=_qr_by_sums)
     rank = min(m.shape[-2:])
     narrow = rank <= thresholds.HOUSEHOLDER_QR and batch_length(m) >= thresholds.FEW_MATRICES
-    cpu = (lambda m: qr_by_reflections(m, rank)) if narrow else lapack.qr
+    cpu = (lambda m: qr_by_reflections(m, rank)) if narrow else _qr_by_library
     return by_platform(m, cpu=cpu, accelerator=batched_qr)
 
 
 @folds_vmap
 def tall_svd(m: Array) -> tuple[Array, Array, Array]:
     """U, the descending singular values as a row, and V, with any phases."""
+    if _may_split_rows(m):
+        return _svd_by_polar_factor(m)
     n, k = m.shape[-2:]
     narrow = k <= thresholds.JACOBI and batch_length(m) >= thresholds.FEW_MATRICES
     batched = _svd_by_library if n <= thresholds.BATCHED_SVD else _svd_by_polar_factor
@@ -67,7 +76,25 @@ def eigenpairs(h: Array) -> tuple[Array, Array]:
     values, vectors = diagonalize(h)
     if h.shape[-1] <= thresholds.JACOBI:
         return values, by_platform(vectors, cpu=lambda exact: exact, accelerator=polish)
-    return values, _polished(vectors)
+    return values, _polished(vectors, large=lambda exact: exact)
+
+
+def _may_split_rows(m: Array) -> bool:
+    """Whether m is very tall and under a mesh. A traced array does not know its automatic split."""
+    mesh = mesh_of(m)
+    devices = math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
+    return devices > 1 and thresholds.is_very_tall(*m.shape[-2:])
+
+
+def _qr_by_sums(m: Array) -> tuple[Array, Array]:
+    """Our reflections, with an R that is a sum over the rows, since a slice would move them."""
+    q = qr_by_reflections(m, m.shape[-1])[0]
+    return q, jnp.triu(inner(q, m))
+
+
+def _qr_by_library(m: Array) -> tuple[Array, Array]:
+    q, r = lapack.qr(m)
+    return _checked(q), r
 
 
 def _svd_by_rotations(m: Array) -> tuple[Array, Array, Array]:
@@ -94,10 +121,15 @@ def _svd_by_library(m: Array) -> tuple[Array, Array, Array]:
     order = jnp.argsort(-total(abs2(m), (-2,)))
     u, s, vh = lapack.svd(jnp.take_along_axis(m, order, -1, mode="promise_in_bounds"))
     vh = jnp.take_along_axis(vh, jnp.argsort(order), -1, mode="promise_in_bounds")
-    return _polished(u), s, _polished(adjoint(vh))
+    return _polished(u, large=_checked), s, _polished(adjoint(vh), large=_checked)
 
 
-def _polished(vectors: Array) -> Array:
-    """A library's vectors, within the orthogonality bound. Large ones from LAPACK already are."""
+def _polished(vectors: Array, large: Callable[[Array], Array]) -> Array:
+    """A library's vectors, within the orthogonality bound. A CPU passes `large` ones to that."""
     needed = vectors.shape[-1] <= thresholds.POLISHED_VECTORS
-    return by_platform(vectors, cpu=polish if needed else lambda exact: exact, accelerator=polish)
+    return by_platform(vectors, cpu=polish if needed else large, accelerator=polish)
+
+
+def _checked(q: Array) -> Array:
+    """The vectors of LAPACK's QR and SVD can miss the bound if they have many equal entries."""
+    return polish_if_needed(q) if q.shape[-2] > thresholds.LONG_SUM else q
