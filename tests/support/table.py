@@ -116,6 +116,7 @@ def row(name, *operands, **settings):
 
 
 SPECIAL = {"options": {"special": True}, "real": True}
+INVARIANT = {"options": {"invariant": True}, "factorizes": True}
 FIXED_SIZE = {"any_size": False, "real": True}
 WEIGHTED = {"keywords": ("weights",), "summed": True}
 NUMBER, VECTOR, QUAT = ((gaussian, core) for core in [(), (3,), (4,)])
@@ -167,6 +168,9 @@ TABLE = [
     row("eigh", (gaussian, (2, 2)), factorizes=True),
     row("svd", (generic, (2, 3)), factorizes=True),
     row("svd", (generic, (3, 3)), factorizes=True, **SPECIAL),
+    row("qr", (generic, (3, 2)), **INVARIANT),
+    row("eigh", (gaussian, (2, 2)), **INVARIANT),
+    row("svd", (generic, (2, 3)), **INVARIANT),
     row("polar", (generic, (3, 3)), **SPECIAL),
     row("procrustes", (gaussian, (5, 2)), (gaussian, (5, 3)), summed=True),
     row("spectral.map_eigenvalues", (gaussian, (2, 2)), call=lambda f, h: f(jnp.sin, h)),
@@ -176,6 +180,14 @@ TABLE = [
         (gaussian, ()),
         keywords=("p",),
         call=lambda f, h, _, p: f(h, p),
+    ),
+    row(
+        "spectral.power",
+        (definite, (2, 2)),
+        (cutoff, ()),
+        options={"p": -0.5},
+        keywords=("rtol",),
+        call=lambda f, h, _, p, rtol: f(h, p, rtol=rtol),
     ),
     row("spectral.log", (definite, (5, 5))),
     row("spectral.projector", (gaussian, (2, 2)), call=lambda f, h: f(h, 1), any_size=False),
