@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.scaling import normalized
+from orthojax._core.scaling import magnitude, normalized, power_of_two
 from orthojax._minimize.space import Space, norm
 
 # (x, v) -> an approximation of the inverse Hessian at x times v, at any scale
@@ -38,8 +38,17 @@ class Point(NamedTuple):
 
     def only(self, active: Array) -> "Point":
         """The point with a gradient of zero in the entries that are not active."""
-        gradient = jnp.where(active, self.gradient, 0)
-        return self._replace(gradient=gradient, length=norm(gradient))
+        gradient, info = jnp.where(active, self.gradient, 0), jnp.finfo(self.x.dtype)
+        # The rest may be so small that it needs a unit of its own, if there is room for that.
+        least = jnp.maximum(float(info.eps) ** 2, float(info.tiny) * self.unit)
+        factor = power_of_two(jnp.maximum(magnitude(gradient, (-1,)), least))[0]
+        factor = jnp.where(active.all(), 1, factor)
+        return self._replace(
+            unit=self.unit * factor,
+            euclidean=self.euclidean * factor,
+            gradient=gradient * factor,
+            length=norm(gradient * factor),
+        )
 
 
 def evaluate(space: Space, cost: Callable[[Array], Array], x: Array, scatter: Array) -> Point:
