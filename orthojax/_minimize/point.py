@@ -36,9 +36,11 @@ class Point(NamedTuple):
         """Whether the value and the gradient are."""
         return jnp.isfinite(self.value) & jnp.isfinite(self.length)
 
-    def only(self, active: Array) -> "Point":
-        """The point with a gradient of zero in the entries that are not active."""
-        gradient, info = jnp.where(active, self.gradient, 0), jnp.finfo(self.x.dtype)
+    def only(self, space: Space, active: Array) -> "Point":
+        """The point with a gradient of zero in the coordinates that are not active."""
+        kept = jnp.where(active, space.coordinates(self.x, self.gradient), 0)
+        gradient = jnp.where(active.all(), self.gradient, space.from_coordinates(self.x, kept))
+        info = jnp.finfo(self.x.dtype)
         # The rest may be so small that it needs a unit of its own, if there is room for that.
         least = jnp.maximum(float(info.eps) ** 2, float(info.tiny) * self.unit)
         factor = power_of_two(jnp.maximum(magnitude(gradient, (-1,)), least))[0]

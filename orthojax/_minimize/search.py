@@ -46,7 +46,7 @@ _MOST_CHECKS = 64
 
 
 class _Entries(NamedTuple):
-    """What is known of each entry of the gradient."""
+    """What is known of each entry of the gradient, in the coordinates of the tangent space."""
 
     active: Array  # whether the method sees it
     errors: Array  # its largest change in the probes of this check, in the unit of the point
@@ -87,23 +87,24 @@ def search(
     """
 
     def unfinished(now: _Search) -> Array:
-        # A long search may also go longer without progress.
-        going = (now.steps < max_steps) & (now.idle < method.patience + now.steps // 4)
+        going = (now.steps < max_steps) & (_patience_left(method, now) > 0)
         going &= now.entries.checks < _MOST_CHECKS
         return (going | (now.kind != _TRIAL)) & now.point.finite & ~now.converged
 
     def seen(point: Point, now: _Search) -> Point:
-        return point.only(now.entries.active) if tol is None else point
+        return point.only(space, now.entries.active) if tol is None else point
 
     def advance(now: _Search) -> _Search:
         trying = now.kind == _TRIAL
-        trial = method.propose(seen(now.point, now), now.state, jnp.where(trying, now.tol, jnp.inf))
+        here = seen(now.point, now)
+        trial = method.propose(here, now.state, jnp.where(trying, now.tol, jnp.inf))
         step = jnp.where(trying, trial.step, _own_step(space, now))
         new = evaluate(space, cost, space.moved(now.point.x, step), now.scatter)
-        accepted, counts, state = trial.judge(seen(new, now))
+        accepted, counts, state = trial.judge(there := seen(new, now))
         moves = (now.kind == _START) | ((now.kind == _NUDGE) & new.finite) | (trying & accepted)
         point = choose(moves, new, now.point)
-        after = _with_progress(now, point, seen(point, now).gradient_norm)._replace(
+        size = jnp.where(moves, there.gradient_norm, here.gradient_norm)
+        after = _with_progress(now, point, size)._replace(
             state=choose(trying, state, now.state),
             trials=now.trials + trying.astype(jnp.int32),
             steps=now.steps + (trying & counts).astype(jnp.int32),
@@ -132,6 +133,7 @@ def search(
     nothing = jnp.zeros_like(x.sum())
     zeros, one, never = jnp.zeros_like(x), nothing + 1, nothing + jnp.inf
     count = jnp.zeros_like(nothing, jnp.int32)
+    errors = jnp.stack([zeros, zeros])
     start = _Search(
         kind=count + _START,
         point=Point(x, nothing, one, zeros, zeros, one, nothing, nothing),
@@ -145,7 +147,7 @@ def search(
         scatter=nothing,
         nudge=zeros,
         tol=nothing if tol is None else nothing + tol.astype(x.dtype),
-        entries=_Entries(zeros == 0, zeros, count, count),
+        entries=_Entries(errors == 0, errors, count, count),
         converged=count > 0,
     )
     end = lax.while_loop(unfinished, advance, start)
@@ -156,6 +158,11 @@ def search(
     return x, size, end.steps, end.converged | stands
 
 
+def _patience_left(method: Method, now: _Search) -> Array:
+    """A long search may also go longer without progress."""
+    return method.patience + now.steps // 4 - now.idle
+
+
 def _own_step(space: Space, now: _Search) -> Array:
     """The step of a pass that is no trial. In a probe, no entry counts as under eps."""
     x, (_, errors, probes, _) = now.point.x, now.entries
@@ -163,11 +170,12 @@ def _own_step(space: Space, now: _Search) -> Array:
     # small entries count as larger, and it is left to the check to make them accurate.
     usual = space.entry_sizes(x, jnp.minimum(jnp.max(jnp.abs(x)), 1)) / 16
     size = space.eps * (jnp.abs(x) + space.eps + jnp.where(now.idle >= _HELD_UP, usual, 0))
-    # In a check, an entry of a matrix is as uncertain as its neighbours. An entry that has not
+    # In a check, an entry of a matrix is as uncertain as its neighbours. A free entry that has not
     # changed the gradient is lost in some larger sum, so its probes grow until it does.
-    own = space.entry_eps(x) * (jnp.abs(x) + space.entry_sizes(x, space.eps))
-    grown = space.eps * (jnp.abs(x) + 1) * jnp.exp2(probes.astype(x.dtype) - 2)
-    size = jnp.where(now.kind == _CHECK, jnp.where((errors == 0) & (probes > 1), grown, own), size)
+    eps, lost = space.entry_eps(x), (errors[0] == 0) & (probes > 1)
+    grown = space.eps / eps * (jnp.abs(x) + 1) * jnp.exp2(probes.astype(x.dtype) - 2)
+    least = space.entry_sizes(x, jnp.where(lost, grown, space.eps))
+    size = jnp.where(now.kind == _CHECK, eps * (jnp.abs(x) + least), size)
     size = jnp.where(now.kind == _LONG_PROBE, _LONG * size, size)
     seed = now.trials + jnp.where(now.kind == _CHECK, probes + 1, 0)
     return jnp.where(now.kind <= _NUDGE, now.nudge, signs(x, seed) * size)
@@ -196,11 +204,14 @@ def _judged_by_rounding(
 ) -> _Search:
     """The search after a pass that has made this change to the gradient, with its next pass."""
     kind, point, entries = now.kind, now.point, now.entries
-    size, moved, gradient = point.gradient_norm, norm(change) / point.unit, jnp.abs(point.gradient)
+    size, moved = point.gradient_norm, norm(change) / point.unit
+    gradient, change = (jnp.abs(space.coordinates(point.x, v)) for v in (point.gradient, change))
     stepped, ending = (kind == _TRIAL) | (kind == _NUDGE), now.steps == max_steps
 
     # All entries together
-    tol = jnp.where(kind == _PROBE, _MARGIN * moved, now.tol)
+    # Before the search gives up near that level, a check may still find the entries at fault.
+    margin = jnp.where(_patience_left(method, now) > 2, _MARGIN, _ENTRY_MARGIN * _MARGIN)
+    tol = jnp.where(kind == _PROBE, margin.astype(moved.dtype) * moved, now.tol)
     small = size <= tol
     due = small | ~accepted | ending | (now.idle > method.patience // 2)
     due |= now.idle == _HELD_UP
@@ -220,9 +231,8 @@ def _judged_by_rounding(
 
     # Each entry by itself
     checking = kind == _CHECK
-    errors = jnp.maximum(entries.errors, jnp.abs(change))
-    least = space.entry_eps(point.x) * jnp.abs(point.euclidean)
-    unsettled = gradient > _ENTRY_MARGIN * jnp.maximum(errors, least)
+    errors = jnp.maximum(entries.errors, change)
+    unsettled = gradient > _ENTRY_MARGIN * errors
     converged = checking & ~unsettled.any()
     failed = checking & ~converged & (entries.probes + 1 == _CHECK_PROBES)
     following = jnp.where(checking, jnp.where(failed, _TRIAL, _CHECK), following)

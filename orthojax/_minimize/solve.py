@@ -74,10 +74,12 @@ def minimize(
 
     The result's `x` and `value` are differentiable with respect to `args` and to the arrays that
     `fun` closes over. The derivative of `x` comes from the implicit function theorem, and costs one
-    linear solve. It is NaN if that fails, and both are NaN if the solver has not converged. If `fun`
-    has a symmetry, as when it depends only on the span of a matrix's columns, the minimizer is not
-    unique. A loss with the same symmetry then has its gradient, and any other gets NaN. Forward
-    mode gives the change of one smooth choice of minimizers. The derivative in `x0` is zero.
+    linear solve. It is NaN if that fails, and both are NaN if the solver has not converged. The
+    derivative with respect to `x0` is zero.
+
+    If `fun` has a symmetry, as when it depends only on the span of a matrix's columns, the
+    minimizer is not unique. A loss with the same symmetry then has its gradient, and any other gets
+    NaN. Forward mode gives the change of one smooth choice of minimizers.
 
     Args:
         fun: The cost, which returns a real scalar, also for complex `x`. It is traced at each call,

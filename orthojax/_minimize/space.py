@@ -13,7 +13,7 @@ from orthojax._core.scalars import phase
 from orthojax._dense.parts import hermitian_part
 from orthojax._dense.perturbation import fixed_perturbation
 from orthojax._dense.products import inner, matmul
-from orthojax._frames.tangent import project
+from orthojax._frames.tangent import parts, project
 from orthojax._params.layout import Layout
 
 
@@ -92,6 +92,30 @@ class Space:
     def tangent(self, x: Array, v: Array) -> Array:
         """The part of v that is tangent at x."""
         return self._map(project, lambda _, v: v, x, v)
+
+    def coordinates(self, x: Array, v: Array) -> Array:
+        """N and A of a tangent vector X·A + N, as two vectors like v. A free array counts as N.
+
+        Among the entries of v, the rounding of a stiff column would spread to all other columns.
+        """
+
+        def along(q: Array, v: Array) -> Array:
+            rows = (0, q.shape[-2] - q.shape[-1])
+            return jnp.pad(parts(q, v)[0], [(0, 0)] * (q.ndim - 2) + [rows, (0, 0)])
+
+        def across(q: Array, v: Array) -> Array:
+            return jnp.zeros_like(v) if q.shape[-2] == q.shape[-1] else parts(q, v)[1]
+
+        normal = self._map(across, lambda _, v: v, x, v)
+        return jnp.stack([normal, self._map(along, lambda _, v: jnp.zeros_like(v), x, v)])
+
+    def from_coordinates(self, x: Array, coordinates: Array) -> Array:
+        """The inverse of `coordinates`."""
+
+        def product(q: Array, a: Array) -> Array:
+            return matmul(q, a[..., : q.shape[-1], :])
+
+        return coordinates[0] + self._map(product, lambda _, a: a, x, coordinates[1])
 
     def moved(self, x: Array, v: Array) -> Array:
         """The point reached along the tangent part of v. For v = 0 it is the nearest to any x."""

@@ -217,3 +217,19 @@ def test_stiff_entries_do_not_hide_soft_ones(method, dtype, rng):
         assert found.converged
         assert_close(found.x[0], turns, 32 * eps(dtype))
         assert_close(wide(found.x[1]) / target, np.ones(10), 32 * eps(dtype))
+
+
+def weighted_distance(x, weights, target):
+    return jnp.sum(weights * (x - target) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["lbfgs", "trust_region"])
+def test_a_stiff_column_does_not_hide_soft_ones(method, rng):
+    for weights in np.float32([[1e6, 1, 1], [1, 1e5, 1e2]]):
+        for start, target in np.float32(orthogonal(rng, (4, 2, 6, 3))):
+            found = oj.minimize(
+                weighted_distance, start, args=(weights[None], target), method=method
+            )
+            assert found.converged
+            assert_close(found.x, svd_polar(wide(target) * weights), 64 * eps("float32"))
