@@ -72,7 +72,7 @@ def _minimizer_jvp(
     change = _change(lambda problem: _gradient(problem, x), problem, tangents[0])
 
     def row_sizes(seed: Array) -> Array:
-        v = scattered(x, seed)
+        v = jnp.zeros_like(x) + scattered(x, seed)
         v += jnp.sign(v)
         return jnp.abs(change_of_gradient(v)) + jnp.abs(space.weingarten_term(x, gradient, v))
 

@@ -110,7 +110,9 @@ def search(
             steps=now.steps + (trying & counts).astype(jnp.int32),
         )
         change = new.gradient * (point.unit / new.unit) - point.gradient
-        change = jnp.where(new.finite & jnp.isfinite(norm(change)), change, 0)
+        # Only a check can use a change whose square overflows.
+        size = jnp.where(now.kind == _CHECK, jnp.sum(jnp.abs(change)), norm(change))
+        change = jnp.where(new.finite & jnp.isfinite(size), change, 0)
         probed = ((now.kind == _PROBE) | (now.kind == _CHECK)) & new.finite
         after = choose(probed, _with_scatter(after, new.value), after)
         nudge = _nudge(space, now, new, change, tol)
@@ -205,7 +207,7 @@ def _judged_by_rounding(
     """The search after a pass that has made this change to the gradient, with its next pass."""
     kind, point, entries = now.kind, now.point, now.entries
     size, moved = point.gradient_norm, norm(change) / point.unit
-    gradient, change = (jnp.abs(space.coordinates(point.x, v)) for v in (point.gradient, change))
+    gradient, changes = (jnp.abs(space.coordinates(point.x, v)) for v in (point.gradient, change))
     stepped, ending = (kind == _TRIAL) | (kind == _NUDGE), now.steps == max_steps
 
     # All entries together
@@ -231,7 +233,8 @@ def _judged_by_rounding(
 
     # Each entry by itself
     checking = kind == _CHECK
-    errors = jnp.maximum(entries.errors, change)
+    # A coordinate may cancel to zero, but it is itself rounded.
+    errors = jnp.maximum(entries.errors, changes + space.eps * jnp.abs(change)[None])
     unsettled = gradient > _ENTRY_MARGIN * errors
     converged = checking & ~unsettled.any()
     failed = checking & ~converged & (entries.probes + 1 == _CHECK_PROBES)

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from jax.sharding import AxisType
 
 import orthojax as oj
 from tests.support.compare import assert_close
 from tests.support.matrices import gaussian, orthogonal
+from tests.support.programs import mesh_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -102,3 +104,17 @@ def test_stiff_entries_do_not_hide_the_derivatives_of_soft_ones():
     target = np.float32([1.1, 1, 2, 3, 4])
     moved = jax.jit(lambda t: jax.jvp(solution, (t,), (t,))[1])(target)
     assert_close(moved, [1.1, 1, 2, 3, 0], 1e-5)
+
+
+def test_a_shared_start_serves_costs_that_are_split_over_devices(rng):
+    targets, weights = gaussian(rng, (2, 4, 3, 1))
+
+    def loss(target, weights):
+        found = oj.minimize(lambda x: -jnp.sum(x * target), np.ones((1, 3, 1)))
+        return jax.lax.psum(jnp.sum(found.x * weights) + found.value, "batch")
+
+    mesh, split = mesh_of(AxisType.Auto), jax.P("batch")
+    whole = jax.shard_map(loss, mesh=mesh, in_specs=split, out_specs=jax.P())
+    x = targets / (length := np.linalg.norm(targets, axis=1, keepdims=True))
+    expected = (weights - x * (x.mT @ weights)) / length - x
+    assert_close(jax.jit(jax.grad(whole))(targets, weights), expected, 1e-12)
