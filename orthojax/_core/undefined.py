@@ -54,6 +54,17 @@ def first_order_only(change: Array, m: Array, where: Array, always: Array | bool
 
 
 @jax.custom_jvp
+def once_differentiable(x: Array, m: Array, where: Array) -> Array:
+    """x, a function of m whose entries `where` give NaN if a second derivative uses them."""
+    return x
+
+
+once_differentiable.defjvp(
+    lambda xs, dxs: (once_differentiable(*xs), first_order_only(dxs[0], *xs[1:]))
+)
+
+
+@jax.custom_jvp
 def nudged(x: Array, offset: Array) -> Array:
     """x, or x + offset while it is differentiated.
 

@@ -14,7 +14,7 @@ from orthojax._core.dtypes import common_dtype
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import is_zero
 from orthojax._core.scaling import magnitude, normalized
-from orthojax._core.undefined import nudged, undefined
+from orthojax._core.undefined import nudged, once_differentiable, undefined
 from orthojax._decompose import methods, ties
 from orthojax._decompose.eigenvectors import following, phases
 from orthojax._dense.parts import hermitian_part
@@ -62,13 +62,14 @@ def _eigh(s: Array, *, invariant: bool, dtype: jnp.dtype) -> Eigh:
     h, unit = normalized(hermitian_part(s))
     values, vectors = methods.eigenpairs(lax.stop_gradient(h))
     error = ties.uncertainty(h, vectors, values, vectors)
-    pairs = ties.tied_pairs(values, error)
-    tied, offsets = (
-        ties.has_tie(pairs),
-        ties.spread(values, error, ties.places(pairs, error), dtype),
-    )
+    pairs, near = ties.tied_pairs(values, error), ties.has_near_tie(values, error)
+    tied = ties.has_tie(pairs)
+    offsets = ties.spread(values, error, ties.places(pairs, error), dtype)
     values, vectors = following(h, values, vectors * phases(vectors), pairs)
     values = nudged(values, jnp.where(tied, offsets, 0))
-    # A zero matrix has no rounding error by which to nudge its values.
-    vectors = vectors if invariant else undefined(vectors, tied, is_zero(magnitude(h)))
+    if invariant:
+        vectors = once_differentiable(vectors, h, near)
+    else:
+        # A zero matrix has no rounding error by which to nudge its values.
+        vectors = undefined(vectors, tied, is_zero(magnitude(h)))
     return Eigh((values / unit)[..., 0, :], vectors)

@@ -14,15 +14,16 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.kernel import kernel
+from orthojax._core.linear import linear_map
 from orthojax._core.scalars import phase, scale
-from orthojax._core.scaling import normalized
+from orthojax._core.scaling import magnitude, normalized
 from orthojax._core.undefined import first_order_only, nudged, undefined
 from orthojax._decompose.cholesky_qr import dependent_columns, from_first, q_derivative
 from orthojax._decompose.methods import qr_by_reflections, reduced_qr
 from orthojax._dense.identity import batched_eye
 from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import adjoint, diagonal, entry_indices
-from orthojax._dense.products import inner
+from orthojax._dense.parts import adjoint, diagonal, entry_indices, hermitian_part, skew_part
+from orthojax._dense.products import inner, matmul, outer
 
 
 class QR(NamedTuple):
@@ -76,7 +77,10 @@ def _qr(m: Array, *, mode: str, invariant: bool) -> QR:
     # An invariant loss cancels terms of size 1/pivot, and needs some digits left.
     level = max(tolerance(n, m.dtype), epsilon(m) ** 0.75 * invariant)
     dependent = dependent_columns(q[..., :rank], x[..., :rank], level)
-    q, r = _following(x, q, r, dependent, invariant)
+    # Its second derivative cancels terms of size 1/pivot², in the units of the whole matrix.
+    pivots = diagonal(r[..., :rank, :rank]).real / units[..., :rank]
+    fragile = dependent | (pivots <= 6 * epsilon(m) ** 0.5 * magnitude(m))
+    q, r = _following(x, q, r, dependent, fragile, invariant)
     late, (row, column) = _padded(from_first(dependent), width, "edge"), entry_indices(r)
     offsets = epsilon(m) * jnp.maximum(column_norms(x), epsilon(m) ** 2)
     r = nudged(r, jnp.where(late.mT & (row == column), offsets, 0).astype(r.dtype))
@@ -101,9 +105,9 @@ def _triangle(r: Array) -> Array:
     return jnp.where(row == column, r.real.astype(r.dtype), jnp.triu(r))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(5,))
 def _following(
-    m: Array, q: Array, r: Array, dependent: Array, invariant: bool
+    m: Array, q: Array, r: Array, dependent: Array, fragile: Array, invariant: bool
 ) -> tuple[Array, Array]:
     """The given factors of m, with the derivatives by which they follow it."""
     return q, r
@@ -123,7 +127,20 @@ def _following_jvp(
     if not invariant:
         return (q, r), (dq, _triangle(inner(dq, m) + inner(q, dm)))
     # R = QᴴM has the Gram matrix of M to first order, but a dependent column leaves the triangle.
-    late = _padded(from_first(dependent), width, "edge").mT
+    late = _padded(from_first(primals[4]), width, "edge").mT
     along = inner(q, first_order_only(dm, m, late[..., -1:, :]))
-    dr = inner(dq, m) + jnp.where(late, along, inner(q, dm))
-    return (q, r), (dq, jnp.where(late & _padded(dependent, m.shape[-1]), dr, _triangle(dr)))
+    return (q, r), (dq, jnp.where(late, along, inner(q, dm)) - _rotation_of_rows(inner(q, dq), r))
+
+
+def _rotation_of_rows(omega: Array, r: Array) -> Array:
+    """Ω·R for a skew Ω, which is huge where a pivot is small.
+
+    A loss that uses the Gram matrix of some rows gives their rotation a cotangent that is only
+    rounding. Reverse mode takes that as zero, and so loses no digits to the pivot.
+    """
+
+    def its_adjoint(w: Array) -> Array:
+        found, terms = skew_part(outer(w, r)), hermitian_part(outer(jnp.abs(w), jnp.abs(r)))
+        return jnp.where(jnp.abs(found) < 2 * tolerance(r.shape[-1], r.dtype) * terms, 0, found)
+
+    return linear_map(lambda x: matmul(skew_part(x), r), its_adjoint, omega, result=r)

@@ -16,7 +16,7 @@ from orthojax._core.kernel import kernel
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.scalars import is_zero, reciprocal, scale
 from orthojax._core.scaling import magnitude, normalized
-from orthojax._core.undefined import nudged, undefined
+from orthojax._core.undefined import nudged, once_differentiable, undefined
 from orthojax._decompose import ties
 from orthojax._decompose.eigenvectors import phase_change, phases, value_change
 from orthojax._decompose.methods import tall_svd
@@ -103,7 +103,7 @@ def singular_factors(
         return m, m.real.sum(-2, keepdims=True), m[..., : m.shape[-1], :]
     u, s, v = tall_svd(lax.stop_gradient(m))
     error, signs = ties.uncertainty(m, u, s, v), phases(v)
-    pairs, null = ties.tied_pairs(s, error), s <= error
+    pairs, near, null = ties.tied_pairs(s, error), ties.has_near_tie(s, error), s <= error
     offsets = ties.spread(s, error, 1 - ties.places(pairs, s), dtype or m.dtype)
     u, s, v = _following(m, u * signs, s, v * signs, pairs, null)
     tied, zero_matrix = ties.has_tie(pairs), is_zero(magnitude(m))
@@ -114,6 +114,7 @@ def singular_factors(
     if special:
         u, s, v = as_rotations(u, s, v)
     if invariant:
+        u, v = (once_differentiable(x, m, near) for x in (u, v))
         # A reversed vector does not rotate together with those that it ties with.
         tied &= (s[..., -1:] < 0) & pairs[..., -1:, :] & ~null
     return undefined(u, tied | loose, zero_matrix), s, undefined(v, tied, zero_matrix)

@@ -1,5 +1,7 @@
 """Which eigenvalues or singular values tie, so that their vectors have no derivative."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +31,15 @@ def tied_pairs(values: Array, error: Array) -> Array:
 def has_tie(pairs: Array) -> Array:
     """The row of the values that tie with another."""
     return total(pairs.astype(jnp.int32), (-2,)) > 1
+
+
+def has_near_tie(values: Array, error: Array) -> Array:
+    """The row of the values with a gap at which an invariant loss has no second derivative left.
+
+    Its terms of size 1/gap² cancel, which at this gap leaves less than two digits.
+    """
+    near = tied_pairs(values, error / (5 * math.sqrt(epsilon(error)))) & ~tied_pairs(values, error)
+    return total(near.astype(jnp.int32), (-2,)) > 0
 
 
 def inverse_gaps(values: Array, pairs: Array) -> Array:

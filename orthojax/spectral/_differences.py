@@ -45,10 +45,13 @@ class Ends(NamedTuple):
     slope: Array
 
 
-def ends_of(f: Function, row: Array) -> Ends:
-    """The points of a row."""
+def ends_of(f: Function, row: Array, *, from_right: bool = False) -> Ends:
+    """The points of a row. If f has a kink at zero, its slope there may be taken `from_right`."""
     x = row[..., 0, :]
     error, (value, slope) = rounding_error(f, x), jax.jvp(f, (x,), (jnp.ones_like(x),))
+    if from_right:
+        beside = derivative(f)(jnp.maximum(x, float(jnp.finfo(x.dtype).tiny)))
+        slope = jnp.where(jnp.isfinite(slope), beside, slope)
     return Ends(row, *materialize([y[..., None, :] for y in (value, error, slope)]))
 
 
@@ -59,6 +62,8 @@ class Pairs(NamedTuple):
     a: Ends
     b: Ends
     doubt: Array  # the gap within which rounding decides the order of the two
+    mirrored: bool = False  # b is the negative of a value, and f is continued there as −f(−x)
+    signed: bool = False  # a value may be negative
 
     @property
     def gap(self) -> Array:
@@ -77,10 +82,8 @@ class Tables(NamedTuple):
 
 def first_differences(pairs: Pairs) -> Array:
     """f[a, b], without derivatives. It is NaN where f jumps between tied points."""
-    a, b, mean = pairs.a, pairs.b, _integral(derivative(pairs.f), pairs)
+    a, b, mean = pairs.a, pairs.b, _mean_slope(pairs)
     agrees, rounding = _agrees(pairs, mean)
-    # Where f has two slopes at one point, as a truncation has at rank loss, this is a subgradient.
-    mean = jnp.where(is_zero(pairs.gap), jnp.maximum(a.slope, b.slope), mean)
     steepest = jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope))
     jumps = jnp.abs(a.value - b.value) > 4 * (rounding + steepest * pairs.doubt)
     tied = jnp.abs(pairs.gap) <= pairs.doubt
@@ -90,19 +93,18 @@ def first_differences(pairs: Pairs) -> Array:
 def tables(pairs: Pairs, fixed: Pairs) -> Tables:
     """The differences, with derivatives in the parameters of f. `fixed` has no such derivatives."""
 
-    def integrals(f: Function, used: Array | None = None) -> tuple[Array, Array]:
-        slope = derivative(f)
-        return _integral(slope, fixed, used), _integral(derivative(slope), fixed, used, order=1)
+    def integrals(pairs: Pairs, used: Array | None = None) -> tuple[Array, Array]:
+        return _mean_slope(pairs, used), _integral(derivative(derivative(pairs.f)), pairs, used, 1)
 
     a, b, gap, eps = fixed.a, fixed.b, fixed.gap, epsilon(fixed.gap)
-    mean, second = integrals(fixed.f)
+    mean, second = integrals(fixed)
     close, rounding = _agrees(fixed, mean)
     # A symmetry of f can make the mean right by chance, but not this expansion too.
     close &= jnp.abs(a.value - b.value - (a.slope - second * gap) * gap) <= 2 * rounding
     close |= is_zero(gap)
     if pairs is not fixed:
         # Between two distant points f may be NaN, which would reach the derivative.
-        mean, second = integrals(pairs.f, close)
+        mean, second = integrals(pairs, close)
     # Over a wide gap the mean may be right for f, and yet wrong for its change with a parameter.
     exact = a.error + b.error
     wide = (8 * jnp.abs(gap) > jnp.abs(a.x) + jnp.abs(b.x)) & (
@@ -133,10 +135,36 @@ def is_near(found: Tables, values: Array) -> Array:
     return is_zero(gaps) | (smooth & (gaps * allowed <= 2 * (error + error.mT)))
 
 
+def _mean_slope(pairs: Pairs, used: Array | None = None) -> Array:
+    # Where f has two slopes at one point, as a truncation has at rank loss, this is a subgradient.
+    at_tie = jnp.where(pairs.a.slope > pairs.b.slope, pairs.a.slope, pairs.b.slope)
+    return jnp.where(is_zero(pairs.gap), at_tie, _integral(derivative(pairs.f), pairs, used))
+
+
 def _integral(f: Function, pairs: Pairs, used: Array | None = None, order: int = 0) -> Array:
-    """The integral of (1 − t)^order·f(a + t·(b − a)) from 0 to 1, with b = a unless `used`."""
-    a, b = (jnp.moveaxis(x, -2, 0)[None] for x in (pairs.a.x, pairs.b.x))
-    b = b if used is None else jnp.where(jnp.moveaxis(used, -2, 0)[None], b, a)
+    """The integral of (1 − t)^order·f(a + t·(b − a)) from 0 to 1, where it is `used`."""
+    a, b = pairs.a.x, pairs.b.x
+    if not pairs.mirrored:
+        return _gauss(f, a, b if used is None else jnp.where(used, b, a), order)
+    # The continuation is not smooth at zero, so each side of it gets its own rule.
+    zero = jnp.zeros_like(a)
+    start = zero if used is None else jnp.where((used | used.mT).any(-2, keepdims=True), zero, a)
+    whole, share = _gauss(f, start, a, 0), a * reciprocal(a - b)
+    if order == 0:
+        found = share * whole + (1 - share) * whole.mT
+    else:
+        inner = _gauss(f, start, a, 1)
+        found = share * (whole - share * inner) - (1 - share) ** 2 * inner.mT
+    if not pairs.signed:
+        return found
+    # A negative value lies on one side of zero with the mirror images of the others.
+    together = (a < 0) != (b > 0)
+    direct = _integral(f, pairs._replace(mirrored=False), together if used is None else used, order)
+    return jnp.where(together, direct, found)
+
+
+def _gauss(f: Function, a: Array, b: Array, order: int) -> Array:
+    a, b = (jnp.moveaxis(x, -2, 0)[None] for x in (a, b))
     t = (1 + _NODES.reshape(-1, *[1] * (a.ndim - 1))) / 2
     weights = (_WEIGHTS.reshape(t.shape) / 2 * (1 - t) ** order).astype(a.dtype)
     # f sees the shape of the values, so that arrays in it broadcast with them. On short rows, a CPU

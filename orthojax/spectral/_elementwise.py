@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from orthojax._backend.reductions import total
 from orthojax._core.dtypes import epsilon
 
 # Calls of a whole program, with the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+_CALLS = dict.fromkeys(("jit", "remat2"), "jaxpr") | {"custom_jvp_call": "call_jaxpr"}
 _EXACT = ("abs", "broadcast_in_dim", "max", "min", "neg", "select_n")
 # The parameters in which an operation names the axes along which it mixes entries.
 _AXES = ("axes", "axis", "dimension")
@@ -31,9 +31,7 @@ def rounding_error(f: Callable[[Array], Array], x: Array) -> Array:
     That of a formula such as log(1 + x) is far larger than its result suggests. This raises for an
     f that cannot be differentiated as an elementwise function.
     """
-    program = jax.make_jaxpr(lambda x: f(x))(x)
-    closed = [lax.stop_gradient(y) if _is_real(y) else y for y in program.consts]
-    (found,) = _run(program.jaxpr, [*map(_Value, closed), _Value(x, varies=True)], x.shape)
+    (found,) = _run(jax.make_jaxpr(lambda x: f(x))(x), [_Value(x, varies=True)], x.shape)
     error = 0 if found.error is None else jnp.where(jnp.isfinite(found.error), found.error, 0)
     return jnp.maximum(error, epsilon(x) * jnp.abs(found.array))
 
@@ -49,7 +47,9 @@ def is_coupled(f: Callable[[Array], Array], x: Array) -> Array:
     return total((reaches(odd) | reaches(~odd)).astype(jnp.int32), (-1,)) > 0
 
 
-def _run(jaxpr: Jaxpr, given: Sequence[_Value], shape: tuple[int, ...]) -> list[_Value]:
+def _run(program: Any, operands: Sequence[_Value], shape: tuple[int, ...]) -> list[_Value]:
+    jaxpr, closed = getattr(program, "jaxpr", program), getattr(program, "consts", [])
+    given = [*(_Value(lax.stop_gradient(y) if _is_real(y) else y) for y in closed), *operands]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
     def read(name: Any) -> _Value:
@@ -59,8 +59,10 @@ def _run(jaxpr: Jaxpr, given: Sequence[_Value], shape: tuple[int, ...]) -> list[
         operands = [*map(read, line.invars)]
         with line.ctx.manager:
             if line.primitive.name in _CALLS:
-                called = line.params[_CALLS[line.primitive.name]]
-                results = _run(called.jaxpr, [*map(_Value, called.consts), *operands], shape)
+                results = _run(line.params[_CALLS[line.primitive.name]], operands, shape)
+            elif line.primitive.name == "cond":
+                each = [_run(branch, operands[1:], shape) for branch in line.params["branches"]]
+                results = [_selected(operands[0], *values) for values in zip(*each, strict=True)]
             else:
                 _check(line, operands, shape)
                 results = _apply(line, operands)
@@ -93,8 +95,16 @@ def _apply(line: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     return [*map(measured, results, *inherited)]
 
 
+def _selected(index: _Value, *values: _Value) -> _Value:
+    """The result of the branch with this index."""
+    array = lax.select_n(index.array, *(x.array for x in values))
+    errors = [jnp.zeros_like(x.array) if x.error is None else x.error for x in values]
+    error = lax.select_n(index.array, *errors) if _is_real(array) else None
+    return _Value(array, error, any(x.varies for x in (index, *values)))
+
+
 def _is_real(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype, jnp.floating)
+    return jnp.issubdtype(jax.typeof(x).dtype, jnp.floating)
 
 
 def _check(line: JaxprEqn, operands: list[_Value], shape: tuple[int, ...]) -> None:

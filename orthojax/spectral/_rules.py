@@ -90,19 +90,14 @@ class SingularBasis:
 
     def pairs(self, f: Function) -> list[Pairs]:
         """Each value with each, then with each one's negative, and for a tall matrix with zero."""
-
-        def odd(x: Array) -> Array:
-            sign = jnp.where(x < 0, -1, jnp.ones_like(x))
-            return sign * f(sign * x)
-
-        a, zero = ends_of(f, self.values), jnp.zeros_like(self.values)
+        a, zero = ends_of(f, self.values, from_right=not self.signed), jnp.zeros_like(self.values)
         b, doubt = Ends(*(x.mT for x in a)), self.error + self.error.mT
         # A real change does not couple a value with its own negative, so f may jump between them.
         row, column = entry_indices(doubt)
         across = doubt if jnp.iscomplexobj(self.u) else jnp.where(row == column, -1, doubt)
         return [
             Pairs(f, a, b, doubt),
-            Pairs(f if self.signed else odd, a, b._replace(x=-b.x, value=-b.value), across),
+            Pairs(f, a, b._replace(x=-b.x, value=-b.value), across, True, self.signed),
             *[Pairs(f, a, Ends(zero, zero, zero, a.slope), self.error)] * self._is_tall,
         ]
 

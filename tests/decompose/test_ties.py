@@ -245,3 +245,28 @@ def test_the_canonical_form_is_nan_only_for_tied_planes(rng, x64):
 
     assert_correct(derivatives(first_plane, q, d), reference, q, d)
     assert np.isnan(wide(quick_jit(jax.vmap(jax.grad(whole)))(q))).any((1, 2)).all()
+
+
+def test_the_gradient_of_a_gram_matrix_loses_nothing_to_a_small_column(rng):
+    m, w = gaussian(rng, (5, 4, 3)), gaussian(rng, (3, 3))
+    m[..., 0] *= np.array([1e-3, 1e-5, 1e-7, 1e-12, 0])[:, None]
+
+    def loss(m):
+        r = oj.qr(m, invariant=True).r
+        return jnp.sum(r.mT @ r * np.float32(w))
+
+    assert_close(jax.jit(jax.grad(loss))(np.float32(m)), m @ (w + w.T), 256 * EPS)
+
+
+@pytest.mark.slow
+def test_an_invariant_second_derivative_is_nan_where_it_has_no_digits(rng):
+    h = np.float32([np.diag([1, 3, 3 + gap]) for gap in (0, 0.5, 3e-5, 1e-3)])
+    d = np.float32(hermitian(rng, gaussian(rng, (4, 3))))
+
+    def loss(top):
+        return (top @ top.T)[0, 1]
+
+    _, curvatures = derivatives(lambda h: loss(oj.eigh(h, invariant=True).vectors[:, 1:]), h, d)
+    assert np.isnan(curvatures[:, 2:]).all()
+    found = [np.zeros((0, 2)), curvatures[:, :2]]
+    assert_correct(found, lambda h: loss(np.linalg.eigh(h)[1][:, 1:]), wide(h[:2]), wide(d[:2]))

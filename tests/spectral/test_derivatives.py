@@ -289,6 +289,7 @@ def test_a_large_value_does_not_hide_a_kink_between_small_ones():
     [
         (lambda x: 0.5 * jnp.log(1 + 2 * x), lambda x: mpmath.log(1 + 2 * x) / 2),
         *slow((lambda x: 1e9 * (jnp.exp(x) - 1), lambda x: 1e9 * mpmath.expm1(x))),
+        *slow((lambda x: jax.lax.switch(1, [jnp.sin, lambda y: jnp.exp(y) - 1], x), mpmath.expm1)),
         *slow((lambda x: jnp.cos(x) - 1, lambda x: mpmath.cos(x) - 1)),
     ],
 )
@@ -377,3 +378,21 @@ def test_the_root_of_the_pseudoinverse_has_two_derivatives(rng):
     expected = exactly(functools.partial(on_eigenvalues, lambda x: x**-0.5 if x > 0.1 else 0), h, e)
     found = derivatives(lambda h: spectral.power(h, -0.5, rtol=0.01), h, e)
     assert_accurate(found, expected, "float64")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("special", [False, True])
+def test_a_formula_may_cancel_at_small_singular_values(special, rng):
+    m = np.float32([np.diag(s) for s in [(3e-6, 2e-6, 1e-6), (0.9, 3e-4, 1e-4)]])
+    e = np.float32(gaussian(rng, m.shape))
+    ours = functools.partial(
+        spectral.map_singular_values, lambda s: jnp.log(1 + s * s), special=special
+    )
+    expected = exactly(functools.partial(on_singular_values, lambda s: mpmath.log(1 + s * s)), m, e)
+    assert_accurate(derivatives(ours, m, e), expected, "float32")
+
+
+@pytest.mark.slow
+def test_a_zero_singular_value_takes_its_slope_from_the_right():
+    loss = jax.grad(lambda m: spectral.map_singular_values(jax.nn.relu, m).sum())
+    assert_close(quick_jit(loss)(np.diag(np.float32([1, 0]))), np.ones((2, 2)), 4 * EPS)
