@@ -33,7 +33,8 @@ def _change(function: Callable[[Problem], Array], problem: Problem, tangent: Pro
     changes = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
     def of(changing: dict[int, Array]) -> Array:
-        return function(structure.unflatten(changing.get(i, x) for i, x in enumerate(leaves)))
+        changed = [changing.get(i, x) for i, x in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, changed))
 
     return jax.jvp(of, ({i: leaves[i] for i in changes},), (changes,))[1]
 

@@ -167,4 +167,5 @@ def reporter(
 def _identity(x: Any) -> Hashable:
     """Objects that are equal may still hold different state, so most count by their identity."""
     by_value = int | str | types.MethodType | types.BuiltinMethodType
-    return (type(x), x) if isinstance(x, by_value) else id(x)
+    key: Any = (type(x), x) if isinstance(x, by_value) else id(x)
+    return key
