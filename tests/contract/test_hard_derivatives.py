@@ -44,12 +44,12 @@ def derivatives(function):
 
 
 def in_turns(program, batch, *arguments):
-    """Run each pair of items as a batch of its own, since a batch takes its worst item's path."""
-    results = []
-    for start in range(0, len(arguments[0][0]), 2):
-        items = start + np.arange(batch) % 2
+    """Run each input as a batch of its own, since a batch takes its worst item's path."""
+    results, count = [], min(batch, 2)
+    for start in range(0, len(arguments[0][0]), count):
+        items = start + np.arange(batch) % count
         results.append(program(*([x[items] for x in xs] for xs in arguments)))
-    return jax.tree.map(lambda *parts: np.concatenate([wide(x)[:2] for x in parts]), *results)
+    return jax.tree.map(lambda *parts: np.concatenate([wide(x)[:count] for x in parts]), *results)
 
 
 def paired(a, b):

@@ -258,7 +258,7 @@ CLAIMS = {
     "spectral.map_eigenvalues": Claim(lambda h: ref.map_eigenvalues(np.sin, h), HERMITIAN),
     "spectral.power": Claim(
         lambda h, p: ref.map_eigenvalues(lambda x: x ** p[:, None], h),
-        each(hard.semidefinite, among(0.5, -0.5, 0.25)),
+        each(hard.semidefinite, among(-0.5, 0.5, 0.25)),
         rank_gap,
         steep=True,
     ),
@@ -447,6 +447,11 @@ def shrink(numpy):
     return lambda s: numpy.maximum(s - 0.1, 0)
 
 
+def offset_log(numpy):
+    """It rounds at the size of 1, however small its value."""
+    return lambda x: 0.5 * numpy.log(1 + 2 * x)
+
+
 # Where a factor has no derivative, no difference can judge one. These formulas on the factors are
 # smooth there, so a finite derivative of theirs has one correct value.
 FORMULAS = [
@@ -594,8 +599,8 @@ FORMULAS = [
     ),
     Case(
         "offset-log-of-eigenvalues",
-        lambda h: oj.spectral.map_eigenvalues(lambda x: 0.5 * jnp.log(1 + 2 * x), h),
-        Claim(lambda h: ref.map_eigenvalues(lambda x: 0.5 * np.log(1 + 2 * x), h), HERMITIAN),
+        lambda h: 1 + oj.spectral.map_eigenvalues(offset_log(jnp), h),
+        Claim(lambda h: 1 + ref.map_eigenvalues(offset_log(np), h), HERMITIAN),
         [(2, 2)],
     ),
 ]
@@ -606,5 +611,8 @@ FIRST = {row.name: row for row in reversed(ROWS)}
 CASES = [
     *map(case_of, ROWS),
     *(case_of(FIRST[name], cores) for name, claim in CLAIMS.items() for cores in claim.sizes),
+    Case(
+        "nearest_orthogonal-4x4", oj.nearest_orthogonal, CLAIMS["nearest_orthogonal"], [(4, 4)], 1
+    ),
     *FORMULAS,
 ]

@@ -9,10 +9,10 @@ from tests.support.matrices import PI, J, R, embed, gaussian, orthogonal, rotati
 def spectra(k):
     """Distinct, tied, nearly tied, of low rank, thin, and one huge value beside small ones."""
     plain, steps = np.linspace(2, 0.5, k), np.arange(k)
-    ends = [np.r_[plain[:-1], last] for last in (0, 3e-6, 1e-3)]
+    ends = [np.r_[plain[:-1], last] for last in (0, 6e-6, 1e-3)]
     ties = [np.r_[2, 2 - gap, plain[2:]][:k] for gap in (0, 1e-6, 1e-3)]
     beside = [np.r_[first, rest * plain[1:]] for first, rest in [(1, 0), (1, 1e-3), (1e3, 1)]]
-    return [plain, 1 + 0 * steps, 5e-5 * (1 + 1e-3 * steps[::-1]), *ends, *ties, *beside]
+    return [plain, 1 + 0 * steps, 5e-5 * (1 + 5e-4 * steps[::-1]), *ends, *ties, *beside]
 
 
 def matrices(rng, core):
