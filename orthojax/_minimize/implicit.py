@@ -21,6 +21,8 @@ Linear = Callable[[Array], Array]
 _MOST_STEPS = 10_000
 # The products with the Hessian that estimate the size of each of its rows.
 _SAMPLES = 4
+# Each solve reaches rows that are stiffer by about 1/eps.
+_ROUNDS = 4
 
 
 def _gradient(problem: Problem, x: Array) -> Array:
@@ -98,7 +100,7 @@ def _minimizer_jvp(
         precondition = problem.preconditioner and functools.partial(problem.precondition, x)
         system = _System(lambda v: hessian(tangent(v)), precondition, rows, flat, space.eps)
         # A second projection removes what rounding left of a long normal part.
-        found, solved = _conjugate_gradients(system, tangent(along), b, converged)
+        found, solved = _refined(system, tangent(along), b, converged)
         return (found + (b - along)) / factor, solved & converged
 
     # The solve sees the normal part too, which tells it how much of the rest is rounding.
@@ -130,6 +132,41 @@ class _System(NamedTuple):
     rows: Array  # the size of each row of the Hessian
     flat: Array  # for each entry, the curvature that cannot be told from zero
     eps: float
+
+
+class _Round(NamedTuple):
+    solution: Array
+    residual: Array
+    excess: Array  # the largest entry of the residual that rounding does not explain
+    solved: Array
+    going: Array
+    count: Array
+
+
+def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Array, Array]:
+    """`_conjugate_gradients` with iterative refinement.
+
+    One solve is accurate on the scale of the solution's largest entry. An entry with a stiff row is
+    far smaller, but the derivative multiplies it by that row again.
+    """
+    allowed, signs = jnp.max(jnp.abs(whole)), jnp.sign(jnp.zeros_like(b) + scattered(b, 0))
+
+    def advance(now: _Round) -> _Round:
+        first = now.count == 0
+        scale = jnp.where(first, whole, now.residual)
+        change, solved = _conjugate_gradients(system, now.residual, scale, now.going)
+        solution = now.solution + change
+        product, terms = jax.vmap(system.hessian)(jnp.stack([solution, signs * solution]))
+        excess = jnp.max(jnp.abs(b - product) - 64 * system.eps * jnp.abs(terms))
+        better, solved = first | (excess < now.excess / 2), jnp.where(first, solved, now.solved)
+        going = better & solved & (excess > 64 * system.eps * allowed)
+        kept = choose(better, (solution, b - product, excess), now[:3])
+        return _Round(*kept, solved, going, now.count + 1)
+
+    count = jnp.zeros_like(allowed, jnp.int32)
+    start = _Round(jnp.zeros_like(b), b, allowed, count > 0, wanted & (count == 0), count)
+    end = lax.while_loop(lambda now: now.going & (now.count < _ROUNDS), advance, start)
+    return end.solution, end.solved & (end.excess <= allowed / 16)
 
 
 class _Iterate(NamedTuple):

@@ -118,3 +118,15 @@ def test_a_shared_start_serves_costs_that_are_split_over_devices(rng):
     x = targets / (length := np.linalg.norm(targets, axis=1, keepdims=True))
     expected = (weights - x * (x.mT @ weights)) / length - x
     assert_close(jax.jit(jax.grad(whole))(targets, weights), expected, 1e-12)
+
+
+def test_a_soft_entry_does_not_spoil_the_gradient_of_a_stiff_one():
+    def total(target, weights):
+        def cost(x):
+            return jnp.sum(weights * (x - target) ** 2)
+
+        return oj.minimize(cost, np.zeros(3, "float32"), mask=False).x.sum()
+
+    weights = np.float32([[1e-8, 1, 1], [1e-6, 1, 1e6], [1e-20, 1, 1]])
+    found = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(np.float32([1, 2, 3]), weights)
+    assert_close(found, np.ones((3, 3)), 1e-4)
