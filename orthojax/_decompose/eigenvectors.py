@@ -56,14 +56,14 @@ def following(m: Array, values: Array, vectors: Array, pairs: Array) -> tuple[Ar
 def _following_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # dV = V·Ω, where ΩB − BΩ = Vᴴ·dM·V for B = Vᴴ·M·V, except at tied pairs. B is diagonal, but its
-    # derivative is not, and a second derivative needs that.
+    # dV = V·Ω, where ΩB − BΩ = Vᴴ·dM·V for B = Vᴴ·M·V, except at tied pairs. B is diagonal, but
+    # at tied pairs its derivative is not, and a second derivative needs that.
     m, fixed, _, pairs = primals
     values, vectors = following(*primals)
     moved, factors = matmul(tangents[0], vectors), inverse_gaps(fixed, pairs).astype(m.dtype)
 
     def commutator(omega: Array) -> Array:
-        b = inner(vectors, matmul(m, vectors))
+        b = jnp.where(pairs, inner(vectors, matmul(m, vectors)), 0)
         return matmul(omega, b) - matmul(b, omega)
 
     def solve(_: object, e: Array) -> Array:

@@ -159,8 +159,9 @@ def _following_jvp(
         return [along, x - matmul(u, along)] if tall else [along]
 
     def equation(x: list[Array]) -> list[Array]:
-        """Uᴴ·M·V is diagonal and M·V lies along U, but the derivatives of both need not."""
+        """Uᴴ·M·V is diagonal and M·V lies along U, and so do their derivatives away from ties."""
         (c, *rest), (left, right) = parts(matmul(m, v)), rotations(x[0])
+        c, rest = jnp.where(pairs, c, 0), [jnp.where(null, y, 0) for y in rest]
         inside = matmul(left, c) - matmul(c, right)
         if not tall:
             return [inside]

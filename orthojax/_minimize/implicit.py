@@ -98,7 +98,9 @@ def _minimizer_jvp(
         b, factor = normalized(b, (-1,))
         along = tangent(b)
         precondition = problem.preconditioner and functools.partial(problem.precondition, x)
-        system = _System(lambda v: hessian(tangent(v)), precondition, rows, flat, space.eps)
+        system = _System(
+            lambda v: hessian(tangent(v)), tangent, precondition, rows, flat, space.eps
+        )
         # A second projection removes what rounding left of a long normal part.
         found, solved = _refined(system, tangent(along), b, converged)
         return (found + (b - along)) / factor, solved & converged
@@ -128,6 +130,7 @@ def _solved(matrix: Linear, b: Array, solve: Callable[[Array], tuple[Array, Arra
 
 class _System(NamedTuple):
     hessian: Linear
+    tangent: Linear
     precondition: Linear | None
     rows: Array  # the size of each row of the Hessian
     flat: Array  # for each entry, the curvature that cannot be told from zero
@@ -155,7 +158,8 @@ def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Ar
         first = now.count == 0
         scale = jnp.where(first, whole, now.residual)
         change, solved = _conjugate_gradients(system, now.residual, scale, now.going)
-        solution = now.solution + change
+        # The residual would not show the rounding errors that are normal to the manifold.
+        solution = system.tangent(now.solution + system.tangent(change))
         product, terms = jax.vmap(system.hessian)(jnp.stack([solution, signs * solution]))
         excess = jnp.max(jnp.abs(b - product) - 64 * system.eps * jnp.abs(terms))
         better, solved = first | (excess < now.excess / 2), jnp.where(first, solved, now.solved)
@@ -187,7 +191,7 @@ def _conjugate_gradients(
 
     It stops at a direction without curvature, and has then failed if b has a part along it.
     """
-    hessian, precondition, rows, flat, eps = system
+    hessian, _, precondition, rows, flat, eps = system
 
     def size(v: Array) -> Array:
         """Each row counts in its own unit, so that a stiff one does not hide the others."""

@@ -270,3 +270,17 @@ def test_an_invariant_second_derivative_is_nan_where_it_has_no_digits(rng):
     assert np.isnan(curvatures[:, 2:]).all()
     found = [np.zeros((0, 2)), curvatures[:, :2]]
     assert_correct(found, lambda h: loss(np.linalg.eigh(h)[1][:, 1:]), wide(h[:2]), wide(d[:2]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["eigh", "svd"])
+def test_a_small_gap_elsewhere_leaves_a_second_derivative_its_digits(name, rng, x64):
+    m = with_spectrum(rng, 4, 3, [[3, 2, 1e-10], [3, 1, 1 + 1e-10]])
+    m = hermitian(rng, [[1, 1 + 1e-10, 3]]) if name == "eigh" else m
+    d, w = gaussian(rng, m.shape), gaussian(rng, (3,))
+
+    def loss(library, m):
+        top = library.eigh((m + m.T) / 2)[1][:, -1] if name == "eigh" else library.svd(m)[2][0]
+        return (top @ w) ** 2
+
+    assert_correct(derivatives(lambda m: loss(oj, m), m, d), lambda m: loss(np.linalg, m), m, d)

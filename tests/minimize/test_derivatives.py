@@ -130,3 +130,16 @@ def test_a_soft_entry_does_not_spoil_the_gradient_of_a_stiff_one():
     weights = np.float32([[1e-8, 1, 1], [1e-6, 1, 1e6], [1e-20, 1, 1]])
     found = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(np.float32([1, 2, 3]), weights)
     assert_close(found, np.ones((3, 3)), 1e-4)
+
+
+def test_a_soft_unit_vector_does_not_spoil_the_gradient_of_a_stiff_one():
+    def total(target, weights):
+        def cost(x):
+            return jnp.sum(weights[:, None, None] * (x - target) ** 2)
+
+        return oj.minimize(cost, np.ones((2, 3, 1), "float32")).x.sum()
+
+    target, weights = np.float32([[1, 2, 2], [2, -1, 2]]), np.float32([[1e-6, 1], [1e-4, 1e4]])
+    found = jax.jit(jax.vmap(jax.grad(total), (None, 0)))(target[..., None], weights)
+    expected = (1 - target * target.sum(1, keepdims=True) / 9) / 3
+    assert_close(found[..., 0], [expected] * 2, 1e-4)
