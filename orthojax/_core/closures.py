@@ -8,7 +8,7 @@ over become operands, and what it does with them becomes the key.
 import dataclasses
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -138,7 +138,7 @@ def _parameter(value: Any, rules: set[str] | None) -> Hashable:
     except TypeError:
         return object()
     # The type counts, since 1 and True are equal.
-    return type(value), value
+    return cast(Hashable, type(value)), value
 
 
 def _array(x: Any) -> Hashable:

@@ -63,7 +63,9 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     u, s, v, inverted = factors
     forward = _Solver(a, p, factors)
     backward = _Solver(adjoint(a), adjoint(p), TruncatedSVD(v, s, u, inverted))
-    change = forward.solve(db - matmul(da, x) + backward.solve(inner(da, forward.residual(b))))
+    # The residual too loses fewer digits if it follows x than if it follows P.
+    residual = lax.stop_gradient(forward.residual(b)) + variation(b - matmul(a, x))
+    change = forward.solve(db - matmul(da, x) + backward.solve(inner(da, residual)))
     change += backward.residual(inner(da, backward.solve(x)))
     return x, change + matmul(_of_dropped(a, p, factors, da), b)
 

@@ -143,7 +143,7 @@ class _Round(NamedTuple):
     excess: Array  # the largest entry of the residual that rounding does not explain
     solved: Array
     going: Array
-    count: Array
+    rounds: Array
 
 
 def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Array, Array]:
@@ -155,7 +155,7 @@ def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Ar
     allowed, signs = jnp.max(jnp.abs(whole)), jnp.sign(jnp.zeros_like(b) + scattered(b, 0))
 
     def advance(now: _Round) -> _Round:
-        first = now.count == 0
+        first = now.rounds == 0
         scale = jnp.where(first, whole, now.residual)
         change, solved = _conjugate_gradients(system, now.residual, scale, now.going)
         # The residual would not show the rounding errors that are normal to the manifold.
@@ -164,12 +164,12 @@ def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Ar
         excess = jnp.max(jnp.abs(b - product) - 64 * system.eps * jnp.abs(terms))
         better, solved = first | (excess < now.excess / 2), jnp.where(first, solved, now.solved)
         going = better & solved & (excess > 64 * system.eps * allowed)
-        kept = choose(better, (solution, b - product, excess), now[:3])
-        return _Round(*kept, solved, going, now.count + 1)
+        solution, residual, excess = choose(better, (solution, b - product, excess), now[:3])
+        return _Round(solution, residual, excess, solved, going, now.rounds + 1)
 
     count = jnp.zeros_like(allowed, jnp.int32)
     start = _Round(jnp.zeros_like(b), b, allowed, count > 0, wanted & (count == 0), count)
-    end = lax.while_loop(lambda now: now.going & (now.count < _ROUNDS), advance, start)
+    end = lax.while_loop(lambda now: now.going & (now.rounds < _ROUNDS), advance, start)
     return end.solution, end.solved & (end.excess <= allowed / 16)
 
 

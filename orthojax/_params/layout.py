@@ -85,7 +85,7 @@ class Layout:
         flat = np.repeat(values, [count * size for count, size in self.runs])
         order = (*self.batch_axes, *self.rows, *self.columns)
         sizes = [self.shape[i] if i in self.columns else 1 for i in order]
-        return flat.reshape(sizes).transpose(np.argsort(order))
+        return flat.reshape(sizes).transpose(np.argsort(order).tolist())
 
     def _groups(self) -> list[tuple[int, ...]]:
         return [*((i,) for i in self.batch_axes), self.rows, self.columns]

@@ -115,10 +115,10 @@ def adamw(
                 "optim.project first. To choose the weights that decay, as Optax's `mask` does, "
                 "pass `weight_decay_mask`."
             )
-        return adam.init(params)
+        return inner.init(params)
 
-    adam = _adam("optim.adamw", learning_rate, b1, b2, eps, retraction, mask=mask, decays=decays)
-    return optax.GradientTransformationExtraArgs(init_fn, adam.update)
+    inner = _adam("optim.adamw", learning_rate, b1, b2, eps, retraction, mask=mask, decays=decays)
+    return optax.GradientTransformationExtraArgs(init_fn, inner.update)
 
 
 def _adam(
