@@ -14,6 +14,7 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import split
 from orthojax._core.kernel import kernel
+from orthojax._core.kinks import smooth_where
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import abs2, is_zero, scale
 from orthojax._core.scaling import normalized, normalized_over
@@ -44,6 +45,7 @@ def procrustes(
 
     The two sets may have different widths d and e. The result is then the polar factor of
     `Σ wᵢ·aᵢᴴbᵢ`. It minimizes the sum above if d ≤ e, and for d > e that with `a` and `b` swapped.
+    Its second derivative is NaN if the narrower set is thinner than about 4√eps of its length.
 
     Shapes: `a` (..., m, d), `b` (..., m, e), `weights` (..., m) → (..., d, e).
 
@@ -116,7 +118,12 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
     # The SVD would lose the thin directions again, where the iteration keeps them.
     by_svd = thresholds.may_take_svd(m.shape, m.dtype, differentiated=True)
     q = polar_factor(m, special=special, method="newton_schulz" if by_svd else "auto", terms=terms)
-    return lax.cond(thin, lambda: polish(matmul(q, adjoint(axes))), lambda: q)
+    q = lax.cond(thin, lambda: polish(matmul(q, adjoint(axes))), lambda: q)
+    if m.shape[-2] == m.shape[-1]:
+        return q
+    # The second derivative of a tall factor loses the square of the set's aspect ratio.
+    flat = (terms < 4 * epsilon(m) ** 0.5 * largest(terms)).any(-1, keepdims=True)
+    return smooth_where(~flat, q, 2)
 
 
 def _is_thin(m: Array, special: bool) -> Array:

@@ -64,7 +64,7 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     forward = _Solver(a, p, factors)
     backward = _Solver(adjoint(a), adjoint(p), TruncatedSVD(v, s, u, inverted))
     # The residual too loses fewer digits if it follows x than if it follows P.
-    residual = lax.stop_gradient(forward.residual(b)) + variation(b - matmul(a, x))
+    residual = forward.residual(b, variation(b - matmul(a, x)))
     change = forward.solve(db - matmul(da, x) + backward.solve(inner(da, residual)))
     change += backward.residual(inner(da, backward.solve(x)))
     return x, change + matmul(_of_dropped(a, p, factors, da), b)
@@ -80,14 +80,19 @@ class _Solver(NamedTuple):
     def solve(self, b: Array) -> Array:
         return _by_factors(self.a, self.fixed, b) + matmul(variation(self.p), b)
 
-    def residual(self, b: Array) -> Array:
+    def residual(self, b: Array, change: Array | None = None) -> Array:
+        """`change` is the variation of the result, if the caller has a more accurate one."""
         u, kept = self.fixed.u, self.fixed.inverted.mT != 0
+        if change is None:
+            change = -matmul(self.a, matmul(variation(self.p), b))
+            change -= matmul(variation(self.a), matmul(lax.stop_gradient(self.p), b))
+        else:
+            b = lax.stop_gradient(b)
         along = inner(u, b)
+        if u.shape[-2] != u.shape[-1]:
+            return b - matmul(u, scale(along, kept)) + change
         # A square U spans everything, so at full rank the residual is exactly zero.
-        square = u.shape[-2] == u.shape[-1]
-        value = matmul(u, scale(along, ~kept)) if square else b - matmul(u, scale(along, kept))
-        value -= matmul(self.a, matmul(variation(self.p), b))
-        return value - matmul(variation(self.a), matmul(lax.stop_gradient(self.p), b))
+        return matmul(u, scale(along, ~kept)) + scale(change, ~kept.all(-2, keepdims=True))
 
 
 def _by_factors(a: Array, factors: TruncatedSVD, b: Array) -> Array:

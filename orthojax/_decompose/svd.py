@@ -13,14 +13,13 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import common_dtype, epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.scalars import is_zero, reciprocal, scale
 from orthojax._core.scaling import magnitude, normalized
 from orthojax._core.undefined import nudged, once_differentiable, undefined
 from orthojax._decompose import ties
 from orthojax._decompose.eigenvectors import phase_change, phases, value_change
 from orthojax._decompose.methods import tall_svd
-from orthojax._dense.parts import adjoint, entry_indices, hermitian_part, skew_part
+from orthojax._dense.parts import adjoint, entry_indices
 from orthojax._dense.perturbation import fixed_perturbation
 from orthojax._dense.products import inner, matmul
 from orthojax._polar.factor import is_reflection
@@ -139,19 +138,22 @@ def _following(m: Array, u: Array, s: Array, v: Array, pairs: Array, null: Array
 def _following_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Factors, Factors]:
-    # Write dU = U·(T + A) + Z and dV = V·(T − A), with Z outside U. The Hermitian part of Uᴴ·dM·V
-    # over differences of singular values gives T, and its skew part over sums gives A. The unknown
-    # holds both: A is its skew part, and T its Hermitian part with one triangle negated.
+    # Write dU = U·L + Z and dV = V·R, for skew L and R and a Z outside U. Then L·S − S·R is
+    # E = Uᴴ·dM·V. So Lᵢⱼ = (sⱼEᵢⱼ + sᵢĒⱼᵢ)/(sⱼ² − sᵢ²), and Rᵢⱼ = (sᵢEᵢⱼ + sⱼĒⱼᵢ)/(sⱼ² − sᵢ²). At a
+    # tie, L = −R is the skew part of E over sᵢ + sⱼ. One unknown holds L from its diagonal up, and
+    # R below.
     m, _, fixed, _, pairs, null = primals
     u, s, v = factors = _following(*primals)
     row, column = entry_indices(pairs)
-    sign, tall = jnp.sign(column - row).astype(s.dtype), u.shape != v.shape
-    gaps = sign * ties.inverse_gaps(fixed, pairs)
+    upper, tall = row <= column, u.shape != v.shape
     sums, inverse = reciprocal(fixed + fixed.mT, ~(null & null.mT)), reciprocal(fixed, ~null)
+    apart, tied = ties.inverse_gaps(fixed, pairs), jnp.where(upper, sums, -sums) / 2
+    own = jnp.where(pairs, tied, apart * (sums * jnp.where(upper, fixed, fixed.mT)))
+    other = jnp.where(pairs, -tied, apart * (sums * jnp.where(upper, fixed.mT, fixed)))
 
     def rotations(x: Array) -> tuple[Array, Array]:
-        together, against = scale(hermitian_part(x), sign), skew_part(x)
-        return together + against, together - against
+        right = jnp.where(row == column, -x, jnp.where(upper, -adjoint(x), x))
+        return jnp.where(upper, x, -adjoint(x)), right
 
     def parts(x: Array) -> list[Array]:
         """The part of x along U in its coordinates, and for a tall matrix the rest."""
@@ -167,14 +169,16 @@ def _following_jvp(
             return [inside]
         return [inside - inner(x[1], *rest), matmul(x[1], c) - matmul(*rest, right)]
 
-    def solve(b: list[Array]) -> list[Array]:
-        inside = scale(hermitian_part(b[0]), gaps) + scale(skew_part(b[0]), sums)
+    def solve(_: object, b: list[Array]) -> list[Array]:
+        inside = scale(b[0], own) + scale(adjoint(b[0]), other)
         return [inside, *(scale(x, inverse) for x in b[1:])]
 
-    moved, transposed = matmul(tangents[0], v), transpose_from_adjoint(solve)
-    x, *outside = lax.custom_linear_solve(
-        equation, parts(moved), lambda _, b: solve(b), lambda _, b: transposed(b)
-    )
+    def transposed(_: object, b: list[Array]) -> list[Array]:
+        inside = scale(b[0], own) + adjoint(scale(b[0], other))
+        return [inside, *(scale(x, inverse) for x in b[1:])]
+
+    moved = matmul(tangents[0], v)
+    x, *outside = lax.custom_linear_solve(equation, parts(moved), solve, transposed)
     left, right = rotations(x)
     du, dv = sum(outside, matmul(u, left)), matmul(v, right)
     ds = value_change(m, u, moved, ties.has_tie(pairs) | _is_loose(m, null)).real

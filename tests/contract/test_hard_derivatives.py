@@ -99,7 +99,8 @@ def faults(case, dtype, rng):
             errors = np.array([norm(a - b) for a, b in zip(result, exact[order], strict=True)])
             limits = allowed[order]
         finite = np.isfinite(sum(map(norm, result)))
-        documented = (gap <= TIE * eps(dtype)) & (order == 0 or order >= claim.nan_from)
+        reach = (TIE * eps(dtype)) ** (0.5 if case.cautious and order == 2 else 1)
+        documented = (gap <= reach) & (order == 0 or order >= claim.nan_from)
         wrong = np.where(finite, (errors > limits).any(0), ~documented)
         if order == 1:
             # At the edge of the domain, the slope of a root or a logarithm is infinite.

@@ -402,6 +402,8 @@ class Case:
     batch: int = 2
     # Whether the function is a formula on factors, which loses eps/gap on the way.
     formula: bool = False
+    # Whether the manual allows a NaN second derivative up to a gap of about √eps.
+    cautious: bool = False
 
     def __str__(self):
         return self.name
@@ -424,11 +426,13 @@ def case_of(row, cores=None):
         dataclasses.replace(claim, reference=bound(claim.reference), gap=bound(claim.gap)),
         [core for _, core in row.operands],
         thresholds.FEW_MATRICES if cores else 2,
+        cautious="invariant" in row.options or str(row) == "procrustes-5x2-5x3",
     )
 
 
 def formula(name, function, reference, draw, gap, *cores, **settings):
-    return Case(name, function, Claim(reference, draw, gap, **settings), cores, formula=True)
+    claim = Claim(reference, draw, gap, **settings)
+    return Case(name, function, claim, cores, formula=True, cautious="invariant" in name)
 
 
 def rebuilt(f, values, vectors):
