@@ -187,7 +187,8 @@ def _partial_isometry(m: Array) -> Array:
     values, vectors = eigh(inner(q, m), invariant=True)
     values = values[..., None, :]
     null = values <= tolerance(m.shape[-2], m.dtype) / 2 * largest(values)
-    q -= matmul(scale(matmul(q, vectors), null), adjoint(vectors))
+    vectors = jnp.where(null, vectors, 0)
+    q -= matmul(matmul(q, vectors), adjoint(vectors))
     # NorMuon would scale the rounding errors in a column of zeros up to full size.
     used = (magnitude(m, (-1,)) != 0) & (magnitude(m, (-2,)) != 0)
     return q - jax.lax.stop_gradient(scale(q, ~used))

@@ -202,7 +202,7 @@ def _log_normalizer(f: Array) -> Array:
     )
     rows = [[as_complex(entry)[None] for entry in row] for row in lower]
     sizes, terms = [1 + x, 1 + y, 1 + z, jnp.ones_like(x)], weights
-    # Each pivot of an elimination lies in the upper half plane, so its principal root is right.
+    # Each pivot of an elimination lies in the upper half plane, so its principal root is the one.
     for size in sizes:
         pivot, rows = nodes + rows[0][0], rows[1:]
         terms = terms / jnp.sqrt(pivot / as_complex(size)[None])

@@ -105,7 +105,7 @@ def tables(pairs: Pairs, fixed: Pairs) -> Tables:
     if pairs is not fixed:
         # Between two distant points f may be NaN, which would reach the derivative.
         mean, second = integrals(pairs, close)
-    # Over a wide gap the mean may be right for f, and yet wrong for its change with a parameter.
+    # Over a wide gap the mean may be correct for f, and yet wrong for its change with a parameter.
     exact = a.error + b.error
     wide = (8 * jnp.abs(gap) > jnp.abs(a.x) + jnp.abs(b.x)) & (
         exact <= 16 * eps * jnp.abs(a.value - b.value)

@@ -26,7 +26,7 @@ class _Value(NamedTuple):
 
 
 def rounding_error(f: Callable[[Array], Array], x: Array) -> Array:
-    """A bound on the error of the computed f(x), by running error analysis (Higham, 2002).
+    """A bound on the error of the computed f(x), by running error analysis.
 
     That of a formula such as log(1 + x) is far larger than its result suggests. This raises for an
     f that cannot be differentiated as an elementwise function.

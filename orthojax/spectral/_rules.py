@@ -215,7 +215,7 @@ _following.defjvp(_following_jvp, symbolic_zeros=True)
 
 @jax.custom_jvp
 def _once_more(m: Array) -> Array:
-    """m, for a formula that is right for one more derivative."""
+    """m, for a formula that is correct for one more derivative."""
     return m
 
 
