@@ -146,6 +146,7 @@ def _following_jvp(
     u, s, v = factors = _following(*primals)
     row, column = entry_indices(pairs)
     upper, tall = row <= column, u.shape != v.shape
+    irregular = ties.has_tie(pairs) | _is_loose(m, null)
     sums, inverse = reciprocal(fixed + fixed.mT, ~(null & null.mT)), reciprocal(fixed, ~null)
     apart, tied = ties.inverse_gaps(fixed, pairs), jnp.where(upper, sums, -sums) / 2
     own = jnp.where(pairs, tied, apart * (sums * jnp.where(upper, fixed, fixed.mT)))
@@ -164,6 +165,8 @@ def _following_jvp(
         """Uᴴ·M·V is diagonal and M·V lies along U, and so do their derivatives away from ties."""
         (c, *rest), (left, right) = parts(matmul(m, v)), rotations(x[0])
         c, rest = jnp.where(pairs, c, 0), [jnp.where(null, y, 0) for y in rest]
+        # The product's diagonal would lose the derivative of a small value to rounding.
+        c = jnp.where((row == column) & ~irregular, s, c)
         inside = matmul(left, c) - matmul(c, right)
         if not tall:
             return [inside]
@@ -181,6 +184,6 @@ def _following_jvp(
     x, *outside = lax.custom_linear_solve(equation, parts(moved), solve, transposed)
     left, right = rotations(x)
     du, dv = sum(outside, matmul(u, left)), matmul(v, right)
-    ds = value_change(m, u, moved, ties.has_tie(pairs) | _is_loose(m, null)).real
+    ds = value_change(m, u, moved, irregular).real
     rephasing = phase_change(v, dv)
     return factors, (du + u * rephasing, ds, dv + v * rephasing)

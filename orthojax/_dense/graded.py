@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend.reductions import largest
+from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import iterate
 from orthojax._core.scalars import reciprocal, scale
 from orthojax._core.scaling import normalized
@@ -60,6 +61,8 @@ def diagonalize_graded(
         projected = hermitian_part(inner(now.vectors, matmul(h, now.vectors)))
         # To first order, this is how far each small value's vector leans towards the others.
         lean = scale(projected, reciprocal(now.values.mT, now.small & ~now.small.mT))
+        # A large lean is a quotient of rounding errors, and would spoil the vectors.
+        lean = jnp.where(jnp.abs(lean) < epsilon(h) ** 0.25, lean, 0)
         block, unit = normalized(jnp.where(inside, projected - inner(lean, projected), 0))
         # The other values are put above those of the block, which so keep their places.
         above = jnp.where(now.small, 0, 1 + jnp.sqrt(squared_norm(block)))

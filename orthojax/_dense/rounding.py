@@ -21,7 +21,8 @@ def rounding_level(lengths: Array) -> Array:
 
 def inherited_error(vectors: Array, error: Array) -> Array:
     """The error that each vector draws from columns with this row of errors."""
-    return jnp.sqrt(total(abs2(vectors) * error.mT**2, (-2,)))
+    # The square of a zero column's error underflows.
+    return jnp.sqrt(total(abs2(vectors) * error.mT**2, (-2,)) + jnp.finfo(error.dtype).tiny)
 
 
 def value_error(m: Array, left: Array, values: Array, right: Array, error: Array) -> Array:

@@ -204,6 +204,16 @@ def test_the_closed_form_keeps_the_derivative_of_small_exact_singular_values():
     assert_close(gradient(np.float32(np.diag([1, 2, 2e8]))), embed(J(-1 / 3), 3), 8 * EPS)
 
 
+@pytest.mark.parametrize(("n", "k"), [(4, 4), *slow((6, 4))])
+def test_the_positive_factor_is_lipschitz_at_exactly_zero_columns(n, k, rng):
+    """Its constant in the Frobenius norm is √2 (Araki and Yamagami, 1981)."""
+    m = np.float32(rng.integers(-1, 2, (4096, n, 2)) @ rng.integers(-1, 2, (4096, 2, k)))
+    m[::2, :, :2] = 0
+    dm = np.float32(gaussian(rng, m.shape))
+    ds = jax.jit(lambda m, dm: jax.jvp(oj.polar, (m,), (dm,))[1].s)(m, dm)
+    assert (np.linalg.norm(ds, axis=(1, 2)) <= 2**0.5 * np.linalg.norm(dm, axis=(1, 2))).all()
+
+
 @jax.jit
 def pulled_back(m, w):
     """The gradients of ⟨q, w⟩, and those through q alone of the nuclear norm and of ‖q − m‖²/2."""

@@ -94,7 +94,10 @@ def expansion(rng, function, xs, directions, dtype):
             # A derivative that vanishes is a difference of terms of the size of the lower ones.
             sizes.append(norm(exact[-1]) + sizes[-1] / length)
         bends = [h * norm(both[1]) + 4 * jitter / h for h, both in zip(STEPS, ladder, strict=True)]
-        unsure[1] += np.where(unsure[2] > norm(exact[2]) / 10, np.fmin.reduce(bends), 0)
+        kink = np.where(unsure[2] > norm(exact[2]) / 10, np.fmin.reduce(bends), 0)
+        unsure[1] += kink
+        # If the slope turns within the shortest step, differences cannot tell how sharply.
+        unsure[2] += np.where(kink > sizes[1] / 10 + 0.01, np.inf, 0)
         allowed = MARGIN * (spread + ROUNDINGS * eps(dtype) * np.array(sizes)) + unsure
         jumps = (spread[0] > sizes[0] / 4) & (spread[0] > eps(dtype) ** 0.25 * length)
         return exact, np.where(jumps, np.inf, allowed), sizes
