@@ -1,58 +1,61 @@
 """Write the measured tables into the manual.
 
-A page marks each table's place with a line `<!-- NAME -->` before it. The table comes from
-`results.json`, or from the file `NAME.md` that another command wrote. The table `device`
-comes from a `results.jsonl`. Tables that were not measured stay as they are.
+A page marks each table's place with a line `<!-- NAME -->` before it. The table comes from a
+`results.jsonl`, or from the file `NAME.md` that another command wrote. Tables that were not
+measured in full stay as they are.
 """
 
 import argparse
-import json
+import functools
 import re
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from benchmarks import report
-from benchmarks.cell import OURS, Cell
-from benchmarks.device import results as device
-from benchmarks.problems import workloads
-from benchmarks.registry import all_cells
-from benchmarks.report import Result, figure, markdown
+from benchmarks.cases import USUAL
+from benchmarks.cases.kernels import WORKLOADS
+from benchmarks.cases.variants import WITHOUT
+from benchmarks.libraries import OURS
+from benchmarks.report import Record, figure, markdown, shape_text
 
 _ROOT = Path(__file__).parent.parent
 PAGES = [_ROOT / "README.md", *sorted(_ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"<!-- ([\w-]+) -->\n\n(?:\|.*\n)+")
 
+_HEADLINE: dict[str, Sequence[str]] = {
+    "Large batches of square float32 matrices, n=3 to 1024, with gradients": ["kernels"],
+    "Workloads: Muon, adapters, loops, tall matrices, other dtypes": WORKLOADS,
+    "One Adam step on orthogonal weights": ["optimizers"],
+    "One Muon update of four GPT-2 layers": ["muon update"],
+    "Structured operators, against the dense matrix": ["operators"],
+}
 
-def _ratio(result: Result) -> str:
-    time = figure(1e3 * result.found[OURS]["seconds"])
-    return f"**{figure(result.ratio)}** ({time})" if result.ratio else time
+
+def _ratio(line: Record) -> str:
+    time = figure(1e3 * line["times"][OURS])
+    return f"**{figure(line['ratio'])}** ({time})" if line["ratio"] else time
 
 
-def _shape(result: Result) -> str:
-    return "×".join(map(str, result.cell.shape)).removeprefix("1×")
-
-
-def _by_size(results: Sequence[Result]) -> str:
+def _by_size(lines: Sequence[Record]) -> str:
     """One row for each operation."""
-    sizes = [*dict.fromkeys(result.cell.shape[-1] for result in results)]
-    entries = {(result.cell.operation, result.cell.shape[-1]): _ratio(result) for result in results}
-    names = dict.fromkeys(result.cell.operation for result in results)
-    rows = [[name, *(entries.get((name, n), "") for n in sizes)] for name in names]
+    sizes = [*dict.fromkeys(x["shape"][-1] for x in lines)]
+    entries = {(x["operation"], x["shape"][-1]): _ratio(x) for x in lines}
+    names = dict.fromkeys(x["operation"] for x in lines)
+    rows = [[name, *(entries[name, n] for n in sizes)] for name in names]
     return markdown(["", *(f"n={n}" for n in sizes)], rows)
 
 
-def _listed(results: Sequence[Result]) -> str:
+def _listed(lines: Sequence[Record]) -> str:
     """One row for each case."""
-    rows = [[result.cell.operation, _shape(result), _ratio(result)] for result in results]
-    compared = any(result.ratio for result in results)
+    rows = [[x["operation"], shape_text(x["shape"]).removeprefix("1×"), _ratio(x)] for x in lines]
+    compared = any(x["ratio"] for x in lines)
     return markdown(["", "Shape", "Ratio (our time, ms)" if compared else "Time, ms"], rows)
 
 
-def _training(results: Sequence[Result]) -> str:
+def _training(lines: Sequence[Record]) -> str:
     """Our optimizers, and then the peers as they were measured beside the first."""
-    runs = {f"`{r.cell.operation.split()[1]}`": r.found[OURS] for r in results}
-    runs |= {peer: results[0].found[peer] for peer in results[0].cell.peers}
+    runs = {f"`{x['operation']}`": x["details"][OURS] for x in lines}
+    runs |= {peer: lines[0]["details"][peer] for peer in lines[0]["peers"]}
     rows = [
         [name, figure(1e3 * x["seconds"]), str(x["steps"]), f"{x['rate']:g}", f"{x['error']:.0e}"]
         for name, x in runs.items()
@@ -60,48 +63,54 @@ def _training(results: Sequence[Result]) -> str:
     return markdown(["", "Time, ms", "Steps", "Learning rate", "Orthogonality error"], rows)
 
 
-def _losses(results: Sequence[Result]) -> str:
-    """The cases that a peer wins by more than a tenth."""
-    return _listed([result for result in results if (result.ratio or 1) < 0.9])
-
-
-def _adapters(results: Sequence[Result]) -> str:
+def _adapters(lines: Sequence[Record]) -> str:
     """Each of our adapters, and LoRA as it was measured beside it."""
-    rows = [
-        [
-            r.cell.operation.split()[1].upper(),
-            *(figure(1e3 * r.found[name]["seconds"]) for name in (OURS, "lora")),
-            *(figure(r.found[name]["temporary_bytes"] / 2**20) for name in (OURS, "lora")),
-        ]
-        for r in results
-    ]
+    rows = []
+    for line in lines:
+        both = [line["details"][name] for name in (OURS, "lora")]
+        sizes = [1e3 * x["seconds"] for x in both] + [x["temporary_bytes"] / 2**20 for x in both]
+        rows.append([line["operation"], *map(figure, sizes)])
     return markdown(["", "Time, ms", "LoRA's", "Temporaries, MiB", "LoRA's"], rows)
 
 
+def _paths(lines: Sequence[Record]) -> str:
+    rows = []
+    for line in lines:
+        times = line["times"]
+        lead = f"{times['jax'] / times[WITHOUT]:.1f}×" if "jax" in times else ""
+        gain = f"{times[WITHOUT] / times[OURS]:.1f}×"
+        rows.append([line["operation"], shape_text(line["shape"]), gain, lead])
+    return markdown(["Path and call", "Shape", "Gain", "Lead without it"], rows)
+
+
+def _summary(groups: Mapping[str, Sequence[str]]) -> tuple[list[str], Callable[..., str]]:
+    suites = [suite for own in groups.values() for suite in own]
+    return suites, functools.partial(report.summary, groups=groups)
+
+
 # For each table, its suites and its form.
-TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Result]], str]]] = {
+TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Record]], str]]] = {
+    "headline": _summary(_HEADLINE),
+    "summary": _summary(report.SUMMARY),
     "kernels": (["kernels"], _by_size),
-    "losses": (["kernels", *workloads.SUITES], _losses),
+    "losses": (["kernels", *WORKLOADS], lambda xs: _listed([x for x in xs if x["ratio"] < 0.9])),
     "adapters": (["adapters"], _adapters),
     "training": (["training"], _training),
     "retractions": (["retractions"], _listed),
+    "paths": (["paths"], _paths),
 }
 
 
-def _tables(folder: Path) -> dict[str, str]:
-    tables = {path.stem: path.read_text("utf-8") for path in folder.glob("*.md")}
-    if not (folder / "results.json").exists():
-        return tables
-    stored = json.loads((folder / "results.json").read_text())
-    results = [Result(Cell(*cell), found) for cell, found in stored]
+def _timed_tables(records: Sequence[Record]) -> dict[str, str]:
+    """Those whose cases all succeeded on the device of the last record."""
+    measured = {
+        report.key(x): x for x in records if x["device"] == records[-1]["device"] and not x["fault"]
+    }
+    tables = {}
     for name, (suites, form) in TABLES.items():
-        chosen = [result for result in results if result.cell.suite in suites]
-        if len(chosen) == sum(cell.suite in suites for cell in all_cells()):
-            tables[name] = form(chosen)
-    measured = {result.cell[:2] + (tuple(result.cell.shape),) for result in results}
-    if all(cell[:3] in measured for cell in all_cells() if cell.suite in report.HEADLINE_SUITES):
-        tables |= {"summary": report.summary(results), "headline": report.headline(results)}
-        shutil.copy(folder / "ratios.png", _ROOT / "docs/images")
+        keys = [case.key for case in USUAL if case.suite in suites]
+        if all(key in measured for key in keys):
+            tables[name] = form([measured[key] for key in keys])
     return tables
 
 
@@ -118,13 +127,14 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/benchmark"), help="folder to read")
     parser.add_argument("--device", type=Path, help="a results.jsonl of benchmarks.device")
     options = parser.parse_args()
-    tables = _tables(options.out)
-    usual = (folder / device.FILE for folder in (options.out, options.out.parent / "device"))
-    if path := options.device or next(filter(Path.exists, usual), None):
-        path = path / device.FILE if path.is_dir() else path
-        if not (path.exists() and (records := device.read(path))):
+    tables = {path.stem: path.read_text("utf-8") for path in options.out.glob("*.md")}
+    if (options.out / report.FILE).exists():
+        tables |= _timed_tables(report.read(options.out / report.FILE))
+    if path := options.device:
+        path = path / report.FILE if path.is_dir() else path
+        if not (path.exists() and (records := report.read(path))):
             parser.error(f"{path} holds no finished case")
-        tables["device"] = device.table(records)
+        tables["device"] = report.by_device(records)
     for page in PAGES:
         text = page.read_text("utf-8")
         page.write_text(with_tables(text, tables), "utf-8")

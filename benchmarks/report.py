@@ -1,72 +1,94 @@
-"""Tables from the measurements."""
+"""The file `results.jsonl`, which has one finished case on each line, and the summaries of it."""
 
+import json
 import math
 import statistics
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from benchmarks.cell import EARLIER, OURS, Cell
-from benchmarks.problems import workloads
+from benchmarks.case import Case
+from benchmarks.cases.kernels import WORKLOADS
+from benchmarks.libraries import EARLIER, OURS
 
-# Groups of cells that are summed up together: (title, suite, operations or all, sizes or all).
-Group = tuple[str, str | tuple[str, ...], tuple[str, ...], tuple[int, ...]]
-_GROUPS: list[Group] = [
-    ("All large batches of square matrices", "kernels", (), ()),
-    ("Large batches at n=5, 6, 12, 24 and 100, without gradients", "off-grid", (), ()),
-    ("All workloads", workloads.SUITES, (), ()),
-    *((f"Workloads: {kind}", kind, (), ()) for kind in workloads.SUITES),
-    ("One Adam step", "optimizers", ("adam",), ()),
-    ("One Muon update of four GPT-2 layers, against Optax", "muon update", (), ()),
-    ("qr, eigh, svd at n=3 and 4", "factorizations", (), (3, 4)),
-    ("qr, eigh, svd at n=8 and 16, against JAX", "factorizations", (), (8, 16)),
-    ("qr, eigh, svd from n=32, against JAX", "factorizations", (), (32, 64, 256, 1024)),
-    ("qr, eigh, svd of one matrix in a loop, against JAX", "single", (), ()),
-    ("qr, eigh, svd of one 8×8 matrix outside jit, against JAX", "calls", (), ()),
-    ("spectral, for 100,000 3×3 matrices, against jnp.linalg", "spectral", (), (3,)),
-    ("spectral at n=64 and 512, against jnp.linalg", "spectral", (), (64, 512)),
-    ("so3 conversions", "so3", (), ()),
-    ("procrustes of 100,000 sets of 8 points", "structure", ("procrustes",), ()),
-    ("procrustes of 5000×384 points with a decaying spectrum", "structure", ("embeddings",), ()),
-    ("The gradient of a recurrent network with constant reflections", "recurrent", (), ()),
-    ("logm", "structure", ("logm",), ()),
-    ("householder.product with its gradient", "structure", ("householder gradient",), ()),
-    ("Structured operators, against the dense matrix", "operators", (), ()),
-    ("minimize, against pymanopt", "solves", (), ()),
-    (
-        "von_mises_fisher with one parameter, against SciPy",
-        "samplers",
-        ("von_mises_fisher shared",),
-        (),
-    ),
-]
-_HEADLINE: list[Group] = [
-    ("Large batches of square float32 matrices, n=3 to 1024, with gradients", "kernels", (), ()),
-    ("Workloads: Muon, adapters, loops, tall matrices, other dtypes", workloads.SUITES, (), ()),
-    ("One Adam step on orthogonal weights", "optimizers", ("adam",), ()),
-    ("One Muon update of four GPT-2 layers", "muon update", (), ()),
-    ("Structured operators, against the dense matrix", "operators", (), ()),
-]
+Record = dict[str, Any]
 
-HEADLINE_SUITES = {name for _, x, _, _ in _HEADLINE for name in ([x] if isinstance(x, str) else x)}
+FILE = "results.jsonl"
+_FIELDS = ("case", "suite", "operation", "shape", "device", "ratio", "error", "peers", "details")
+
+# The suites that each row of a summary covers.
+SUMMARY: dict[str, Sequence[str]] = {
+    "All large batches of square matrices": ["kernels"],
+    "Large batches at n=5, 6, 12, 24 and 100, without gradients": ["off-grid"],
+    "All workloads": WORKLOADS,
+    **{f"Workloads: {kind}": [kind] for kind in WORKLOADS},
+    "One Adam step": ["optimizers"],
+    "One Adam step of length 1": ["long steps"],
+    "One Muon update of four GPT-2 layers, against Optax": ["muon update"],
+    "qr, eigh, svd at n=3 and 4": ["small factorizations"],
+    "qr, eigh, svd at n=8 and 16, against JAX": ["medium factorizations"],
+    "qr, eigh, svd from n=32, against JAX": ["large factorizations"],
+    "qr, eigh, svd of one matrix in a loop, against JAX": ["single"],
+    "qr, eigh, svd of one 8×8 matrix outside jit, against JAX": ["calls"],
+    "spectral, for 100,000 3×3 matrices, against jnp.linalg": ["small spectral"],
+    "spectral at n=64 and 512, against jnp.linalg": ["large spectral"],
+    "so3 conversions": ["so3"],
+    "procrustes of 100,000 sets of 8 points": ["procrustes"],
+    "procrustes of 5000×384 points with a decaying spectrum": ["embeddings"],
+    "The gradient of a recurrent network with constant reflections": ["recurrent"],
+    "logm": ["logm"],
+    "householder.product with its gradient": ["householder"],
+    "Structured operators, against the dense matrix": ["operators"],
+    "minimize, against pymanopt": ["solves"],
+    "von_mises_fisher with one parameter, against SciPy": ["samplers"],
+}
 
 
-class Result(NamedTuple):
-    """A cell, and what each contender measured there."""
+def record(number: int, case: Case, found: Mapping[str, Any], device: str) -> Record:
+    """A line of the file. Times are in seconds, and `error` is that of our own result.
 
-    cell: Cell
-    found: dict[str, dict[str, Any]]
+    The ratio is the fastest peer's time over ours. A peer counts even if its result is NaN.
+    """
+    times = {name: x["seconds"] for name, x in found.items() if "seconds" in x}
+    peers, fault = [name for name in case.peers if name != EARLIER], found[OURS].get("fault")
+    theirs = [times[name] for name in peers if name in times]
+    ratio = min(theirs) / times[OURS] if theirs and not fault else None
+    line: Record = {
+        "case": number,
+        "suite": case.suite,
+        "operation": case.name,
+        "shape": case.shape,
+    }
+    line |= {"ratio": ratio, "times": times, "error": found[OURS].get("error"), "fault": fault}
+    line |= {"device": device, "peers": peers, "exact": case.allowed <= 0.01}
+    return line | {"details": found}
 
-    @property
-    def ratio(self) -> float | None:
-        """The fastest peer's time over ours. A peer counts even if its result is NaN."""
-        times = [self.found[p]["seconds"] for p in self.cell.peers if "seconds" in self.found[p]]
-        ours = self.found[OURS]
-        return min(times) / ours["seconds"] if times and "fault" not in ours else None
+
+def key(line: Record) -> tuple[Any, ...]:
+    """That of the record's case."""
+    return line["suite"], line["operation"], tuple(line["shape"])
 
 
-def against_earlier(result: Result) -> Result:
-    """The result with the earlier commit as its only peer."""
-    return result._replace(cell=result.cell._replace(peers=(EARLIER,)))
+def append(path: Path, line: Record) -> None:
+    """Add a line, after whatever an interrupted run has left."""
+    unfinished = path.exists() and path.read_bytes()[-1:] not in (b"", b"\n")
+    with path.open("a", encoding="utf-8") as file:
+        file.write("\n" * unfinished + json.dumps(line) + "\n")
+
+
+def read(path: Path) -> list[Record]:
+    """The last record of each case and device. Any other line is reported and left out."""
+    records: dict[Any, Record] = {}
+    for number, text in enumerate(path.read_text("utf-8-sig", "replace").split("\n"), 1):
+        try:
+            line = json.loads(text)
+        except ValueError:
+            line = None
+        if isinstance(line, dict) and all(field in line for field in _FIELDS):
+            records[line["device"], key(line)] = line
+        elif text.strip():
+            print(f"Line {number} of {path} is no finished case, and is left out.")
+    return [*records.values()]
 
 
 def figure(x: float) -> str:
@@ -74,86 +96,59 @@ def figure(x: float) -> str:
     return f"{x:.{max(1 - math.floor(math.log10(x)), 0)}f}"
 
 
-def describe(found: dict[str, Any]) -> str:
-    """Milliseconds, then the error or the fault."""
-    if "seconds" not in found:
-        return str(found["fault"])
-    note = found.get("fault") or (f"{found['error']:.0e}" if "error" in found else "")
-    if "steps" in found:
-        note += f"; {found['steps']} steps at {found['rate']:g}"
-    return f"{figure(1e3 * found['seconds'])}" + (f" ({note})" if note else "")
+def shape_text(shape: Iterable[int]) -> str:
+    """A shape, as the tables print it."""
+    return "×".join(map(str, shape))
 
 
-def label(cell: Cell) -> str:
-    """The cell's operation and shape."""
-    return f"{cell.operation} | {'×'.join(map(str, cell.shape))}"
-
-
-def line(result: Result) -> str:
-    """A result, as it is printed when it is done."""
-    times = ", ".join(f"{name} {describe(found)}" for name, found in result.found.items())
-    ratio = f"{result.ratio:.2f}×" if result.ratio else "no ratio"
-    return f"{label(result.cell)} | {ratio} | {times}"
-
-
-def markdown(header: list[str], rows: list[list[str]]) -> str:
+def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """A table."""
     return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-def save_table(name: str, table: str, folder: Path = Path("out/benchmark")) -> None:
-    """Print a table, and write it where `benchmarks.publish` looks for it."""
-    print(table)
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / f"{name}.md").write_text(table, "utf-8")
+def one_line(line: Record) -> str:
+    """The case, its ratio, and each contender's milliseconds with its error or its fault."""
+    parts = []
+    for name, x in line["details"].items():
+        notes = [f"{x['error']:.0e}" if "error" in x else "", x.get("fault"), x.get("message")]
+        time = f" {figure(1e3 * x['seconds'])}" if "seconds" in x else ""
+        parts.append(f"{name}{time} ({', '.join(filter(None, notes))})")
+    ratio = f"{line['ratio']:.2f}×" if line["ratio"] else "no ratio"
+    return f"{line['operation']} | {shape_text(line['shape'])} | {ratio} | {', '.join(parts)}"
 
 
-def headline(results: list[Result]) -> str:
-    """The README's table."""
-    return summary(results, _HEADLINE)
+def against_earlier(line: Record) -> Record:
+    """The record with the earlier commit as its only peer."""
+    times = line["times"]
+    return line | {"ratio": times[EARLIER] / times[OURS] if {EARLIER, OURS} <= {*times} else None}
 
 
-def summary(results: list[Result], groups: list[Group] = _GROUPS) -> str:
+def summary(records: Sequence[Record], groups: Mapping[str, Sequence[str]] = SUMMARY) -> str:
     """The geometric mean and the least ratio of each group that was measured."""
     rows = []
-    for title, suite, operations, sizes in groups:
-        ratios = [
-            result.ratio
-            for result in results
-            if result.ratio
-            and result.cell.suite in ([suite] if isinstance(suite, str) else suite)
-            and (not operations or result.cell.operation in operations)
-            and (not sizes or result.cell.shape[-1] in sizes)
-        ]
-        if ratios:
+    for title, suites in groups.items():
+        if ratios := [x["ratio"] for x in records if x["ratio"] and x["suite"] in suites]:
             mean = statistics.geometric_mean(ratios)
             rows.append([title, str(len(ratios)), f"{mean:.1f}×", f"{min(ratios):.2f}×"])
     return markdown(["", "Cases", "Geometric mean", "Lowest"], rows)
 
 
-def devices(results: list[Result]) -> str:
-    """Where each contender ran. PyTorch falls back to the CPU without a word if it finds no GPU."""
-    places: dict[str, set[str]] = {}
-    for name, found in (pair for result in results for pair in result.found.items()):
-        places.setdefault(name, set()).update({found["device"]} if "device" in found else ())
-    return markdown(["Contender", "Ran on"], [[n, ", ".join(sorted(x))] for n, x in places.items()])
-
-
-def details(results: list[Result]) -> str:
-    """One table a suite, with every contender's milliseconds and error."""
-    sections = []
-    for suite in dict.fromkeys(result.cell.suite for result in results):
-        chosen = [result for result in results if result.cell.suite == suite]
-        names = list(dict.fromkeys(name for result in chosen for name in result.found))
-        rows = []
-        for result in chosen:
-            ours = result.found[OURS]
-            costs = [
-                f"{ours[key]:.1f}" if key in ours else "" for key in ("compile", "temporaries")
-            ]
-            times = [describe(result.found[n]) if n in result.found else "" for n in names]
-            ratio = f"**{result.ratio:.2f}×**" if result.ratio else ""
-            rows.append([*label(result.cell).split(" | "), ratio, *times, *costs])
-        header = ["Operation", "Shape", "Ratio", *names, "Compile, s", "Temporaries / input"]
-        sections.append(f"## {suite.capitalize()}\n\n{markdown(header, rows)}")
-    return "\n".join(sections)
+def by_device(records: Sequence[Record]) -> str:
+    """One row for each device and group of cases."""
+    titles = {"kernels": "The grid", **dict.fromkeys(WORKLOADS, "Workloads")}
+    groups: dict[tuple[str, str], list[Record]] = {}
+    for x in records:
+        title = titles.get(x["suite"], x["suite"].capitalize())
+        title = f"Against ours with {x['peers'][0]}" if x["suite"] == "experiments" else title
+        groups.setdefault((x["device"], title), []).append(x)
+    rows = []
+    for names, lines in groups.items():
+        ratios = [x["ratio"] for x in lines if x["ratio"]]
+        # The error of `approximate_polar` is by design.
+        errors = [x["error"] for x in lines if x["error"] is not None and x.get("exact", True)]
+        figures = [f"{f(ratios):.2f}×" if ratios else "" for f in (statistics.geometric_mean, min)]
+        failed = str(sum(bool(x.get("fault")) for x in lines))
+        worst = f"{max(errors):.0e}" if errors else ""
+        rows.append([*names, str(len(lines)), *figures, worst, failed])
+    header = ["Device", "", "Cases", "Geometric mean", "Lowest", "Largest error", "Failed"]
+    return markdown(header, rows)

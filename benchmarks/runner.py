@@ -1,20 +1,28 @@
-"""Measuring cells. Several are prepared at once, and then each is timed while nothing else runs."""
+"""Measuring cases in workers. Several are prepared at once, and then each is timed alone."""
 
-import math
+import functools
+import json
 import os
+import select
 import statistics
+import subprocess
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from benchmarks.cell import EARLIER, OURS, Cell
-from benchmarks.process import Setup, Worker
-from benchmarks.registry import CONTENDERS, FLAGS, PACKAGES
-from benchmarks.report import Result
+from benchmarks.case import Case
+from benchmarks.libraries import EARLIER, FLAGS, ON_PYTORCH, OURS, PACKAGES
 
+# What each contender measured in a case.
+Found = dict[str, dict[str, Any]]
+
+_OPTIONAL = sorted({*PACKAGES.values(), "sklearn"})
+# A worker that has held more memory than this is replaced.
+_MOST_BYTES = 4 * 2**30
 # Each worker holds a share of a GPU's memory.
 _MOST_WORKERS = 8
 # The contenders take so many turns, so that a slow spell of the machine hits them all.
@@ -23,30 +31,66 @@ _TURNS = 3
 _VERY_SLOW = 0.5
 # A CPU's thread pools spin for a moment after their last task, which would slow the next turn.
 _SETTLE = 0.05
+_CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class Setup(NamedTuple):
+    """What a worker starts with. Contenders of one setup can share a worker."""
+
+    python: str = sys.executable
+    framework: str = "jax"  # two frameworks in one process would fight over threads and memory
+    library: Path | None = None  # a folder with another version of orthojax
+    flags: str = ""  # for XLA
+
+
+class Worker:
+    """A process that starts on demand, and again after it has been stopped."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._command = [setup.python, "-P", "-m", "benchmarks.worker"]
+        places = [setup.library, Path(__file__).parent.parent, os.environ.get("PYTHONPATH")]
+        self._variables = os.environ | {
+            "PYTHONPATH": os.pathsep.join(str(place) for place in places if place),
+            "BENCHMARK_FRAMEWORK": setup.framework,
+            "PYTHONWARNINGS": "ignore:logm result may be inaccurate",
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} {setup.flags}".strip(),
+        }
+        self.process: subprocess.Popen[str] | None = None
+
+    def ask(self, limit: float, *request: Any) -> dict[str, Any]:
+        """The answer within so many seconds, or a fault."""
+        if limit <= 0:
+            return {"fault": "over limit"}
+        if self.process is None or self.process.poll() is not None:
+            pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            self.process = subprocess.Popen(self._command, env=self._variables, **pipes)
+        requests, answers = self.process.stdin, self.process.stdout
+        assert requests is not None and answers is not None
+        print(json.dumps(request), file=requests, flush=True)
+        ready = select.select([answers], [], [], limit)[0]
+        line = answers.readline() if ready else ""
+        answer: Any = json.loads(line) if line else {"fault": "crashes" if ready else "over limit"}
+        # An error may have broken a GPU's context, and an allocator keeps what it once held.
+        if answer.get("fault", "NaN") != "NaN" or answer.get("bytes", 0) > _MOST_BYTES:
+            self.stop()
+        return answer
+
+    def stop(self) -> None:
+        """End the process."""
+        if self.process is not None:
+            self.process.kill()
+            self.process.communicate()
+            self.process = None
 
 
 class Runner:
     """A pool of workers, as a context."""
 
-    def __init__(
-        self,
-        torch_python: str,
-        limit: float,
-        deadline: float = math.inf,
-        earlier: Path | None = None,
-    ) -> None:
+    def __init__(self, torch_python: str, limit: float, deadline: float, earlier: Path | None):
         """`limit` is in seconds for one request. `deadline` is a time of `time.monotonic`."""
-        self._limit, self._deadline, self._size = limit, deadline, min(cores(), _MOST_WORKERS)
-        torch = Setup(torch_python, "torch")
-        self._setups = {
-            name: torch if module.startswith("torch") else Setup(flags=FLAGS.get(name, ""))
-            for name, module in CONTENDERS.items()
-        } | {EARLIER: Setup(library=earlier)}
+        self._limit, self._deadline, self._size = limit, deadline, min(_CORES, _MOST_WORKERS)
+        self._torch, self._earlier = Setup(torch_python, "torch"), Setup(library=earlier)
         self._workers: list[Worker] = []
         self._idle: dict[Setup, list[Worker]] = defaultdict(list)
         self._threads = ThreadPoolExecutor(self._size)
@@ -56,11 +100,10 @@ class Runner:
 
     def __enter__(self) -> Self:
         """Find the device and the optional packages."""
-        users = {package: name for name, package in reversed(PACKAGES.items())}
-        requests = [(OURS, "device"), *((name, "find", package) for package, name in users.items())]
+        requests = [(OURS, "device"), *((package, "find", package) for package in _OPTIONAL)]
         answers = self._threads.map(lambda x: self._ask_any(self._deadline, *x)[1], requests)
         self.device = next(answers)
-        for package, answer in zip(users, answers, strict=True):
+        for package, answer in zip(_OPTIONAL, answers, strict=True):
             if "version" in answer:
                 self.found[package] = answer["version"]
             elif "fault" in answer and time.monotonic() < self._deadline:
@@ -72,58 +115,49 @@ class Runner:
         for worker in self._workers:
             worker.stop()
 
-    def possible(self, cell: Cell) -> Cell | None:
-        """The cell without the peers that are missing, or None if its data is missing."""
+    def possible(self, case: Case) -> Case | None:
+        """The case without the peers that are missing, or None if its data is missing."""
+        missing = (name for name, package in PACKAGES.items() if package not in self.found)
+        return case.without(*missing) if case.needs in (None, *self.found) else None
 
-        def present(names: Sequence[str]) -> tuple[str, ...]:
-            return tuple(x for x in names if x not in PACKAGES or PACKAGES[x] in self.found)
-
-        found = cell._replace(peers=present(cell.peers), beside=present(cell.beside))
-        return found if present([cell.suite]) else None
-
-    def measure(self, cells: Sequence[Cell], seconds: float) -> Iterator[Result]:
+    def measure(self, cases: Sequence[Case], seconds: float) -> Iterator[Found]:
         """The results in order, until the deadline. Each contender is timed for about `seconds`."""
-        for start in range(0, len(cells), self._size):
-            batch = cells[start : start + self._size]
-            # The cells that are ready by then can still be timed.
+        for start in range(0, len(cases), self._size):
+            batch = cases[start : start + self._size]
+            # The cases that are ready by then can still be timed.
             ready_by = self._deadline - 1 - len(batch) * 5 * seconds
-            asked = [
-                {
-                    x: self._threads.submit(self._ask_any, ready_by, x, "prepare", _job(x, cell))
-                    for x in (OURS, *cell.peers, *cell.beside)
-                }
-                for cell in batch
-            ]
+            ask: Any = functools.partial(self._threads.submit, self._ask_any, ready_by)
+            asked = [{x: ask(x, "prepare", _job(x, case)) for x in case.calls} for case in batch]
             answered = [{name: x.result() for name, x in own.items()} for own in asked]
-            for cell, own in zip(batch, answered, strict=True):
-                found = self._timed(cell, own, seconds)
+            for case, own in zip(batch, answered, strict=True):
+                found = self._timed(case, own, seconds)
                 if any(x.get("late") for x in found.values()):
                     return
-                yield Result(cell, found)
+                yield found
             for worker in {worker for own in answered for worker, _ in own.values()}:
-                self._ask(worker, self._deadline, "forget")
+                if worker.process:
+                    self._ask(worker, self._deadline, "forget")
 
-    def _timed(
-        self, cell: Cell, prepared: dict[str, tuple[Worker, dict[str, Any]]], seconds: float
-    ) -> dict[str, dict[str, Any]]:
+    def _timed(self, case: Case, prepared: dict[str, Any], seconds: float) -> Found:
         found = {name: answer for name, (_, answer) in prepared.items()}
         times: dict[str, list[float]] = defaultdict(list)
         for name in [*found] * _TURNS:
             if found[name].get("fault", "NaN") != "NaN" or min(times[name], default=0) > _VERY_SLOW:
                 continue
-            job = _job(name, cell)
+            job = _job(name, case)
             answer = self._ask(prepared[name][0], self._deadline, "clock", job, seconds / _TURNS)
             times[name] += answer.pop("times", [])
             found[name] |= answer
             time.sleep(_SETTLE if self.device.get("platform") == "cpu" else 0)
-        return {
-            name: x | {"seconds": statistics.median(times[name])} if times[name] else x
-            for name, x in found.items()
-        }
+        if not found[OURS].get("error", 0) <= case.allowed:
+            found[OURS] |= {"fault": "large error"}
+        medians = {name: {"seconds": statistics.median(x)} for name, x in times.items() if x}
+        return {name: x | medians.get(name, {}) for name, x in found.items()}
 
     def _ask_any(self, deadline: float, name: str, *request: Any) -> tuple[Worker, dict[str, Any]]:
         """Ask an idle worker that suits this contender."""
-        setup = self._setups.get(name, Setup())
+        setup = self._earlier if name == EARLIER else Setup(flags=FLAGS.get(name, ""))
+        setup = self._torch if PACKAGES.get(name, name) in ON_PYTORCH else setup
         try:
             worker = self._idle[setup].pop()
         except IndexError:
@@ -143,25 +177,12 @@ class Runner:
         """The device, and which peers were found."""
         found = ", ".join(f"{name} {version}".strip() for name, version in self.found.items())
         absent = sorted({*PACKAGES.values()} - {*self.found, *self.broken})
-        lines = [
-            f"JAX {self.device.get('version')} on {self.device_name}, with {cores()} CPU cores",
-            f"Found beside JAX, Optax and SciPy: {found or 'nothing'}",
-            f"Not installed: {', '.join(absent) or 'nothing'}",
-            *(f"Error: {name} fails to import: {error}" for name, error in self.broken.items()),
-        ]
-        return "\n".join(lines)
-
-    @property
-    def device_name(self) -> str:
-        """That of the accelerator, or else of the processor."""
-        kind, info = str(self.device.get("kind")), Path("/proc/cpuinfo")
-        if self.device.get("platform") != "cpu" or not info.exists():
-            return kind
-        lines = (line.partition(":") for line in info.read_text().splitlines())
-        fields = {key.strip(): value.strip() for key, _, value in lines}
-        vectors = "with AVX-512" if "avx512f" in fields.get("flags", "") else "without AVX-512"
-        return f"{kind} ({fields.get('model name', 'unknown')}, {vectors})"
+        return (
+            f"JAX {self.device['version']} on {self.device['name']}, with {_CORES} CPU cores\n"
+            f"Found beside JAX, Optax and SciPy: {found or 'nothing'}\n"
+            f"Not installed: {', '.join(absent) or 'nothing'}"
+        )
 
 
-def _job(name: str, cell: Cell) -> tuple[Any, ...]:
-    return OURS if name == EARLIER else name, *cell[:3]
+def _job(name: str, case: Case) -> tuple[Any, ...]:
+    return OURS if name == EARLIER else name, case.key

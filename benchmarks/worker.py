@@ -1,22 +1,31 @@
-"""A worker's process. It reads one request a line, and answers each with a line."""
+"""A process that prepares, checks and times calls. Requests and answers are lines of JSON."""
 
+import contextlib
 import importlib
+import importlib.util
 import json
 import os
+import pkgutil
+import re
+import resource
 import sys
 import time
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from benchmarks.cell import FLOOR, Prepared
-from benchmarks.registry import CONTENDERS, PACKAGES, SUITES
+from benchmarks.case import Shape
+from benchmarks.cases import BY_KEY
+from benchmarks.libraries import PACKAGES, Call, jax, torch
 
-# A contender, a suite, an operation and a shape.
-Job = tuple[str, str, str, tuple[int, ...]]
+# A contender, and the key of a case.
+Job = tuple[str, tuple[str, str, Shape]]
 
-# The prepared calls, each with whether it is in double precision.
-_calls: dict[Job, tuple[Prepared, bool]] = {}
+# Each returns when its work is done, and is in double precision or not.
+_prepared: dict[Job, tuple[Callable[[], Any], bool]] = {}
 
 
 def find(package: str) -> dict[str, Any]:
@@ -32,54 +41,91 @@ def find(package: str) -> dict[str, Any]:
 
 
 def device() -> dict[str, Any]:
-    """JAX's device and version."""
-    jax = importlib.import_module("jax")
-    first = jax.devices()[0]
-    return {"kind": first.device_kind, "platform": first.platform, "version": jax.__version__}
+    """JAX's device and version. JAX itself only warns if a plugin fails, and takes the CPU."""
+    first, found = jax.devices()[0], importlib.util.find_spec("jax_plugins")
+    plugins = [*pkgutil.iter_modules(found.submodule_search_locations)] if found else []
+    if plugins and first.platform == "cpu" and jax.config.jax_platforms != "cpu":
+        hint = "To time the CPU, set JAX_PLATFORMS=cpu."
+        raise RuntimeError(f"the plugin {plugins[0].name} gave JAX no device. {hint}")
+    name, info = first.device_kind, Path("/proc/cpuinfo")
+    if first.platform == "cpu" and info.exists():
+        model = [*re.findall(r"model name\s*: (.*)", text := info.read_text()), "unknown"][0]
+        name += f" ({model}, {'with' if 'avx512f' in text else 'without'} AVX-512)"
+    return {"name": name, "platform": first.platform, "version": jax.__version__}
+
+
+def compile_cold(call: Call) -> tuple[Any, float]:
+    """The compiled program, and the processor seconds to trace, lower and compile it."""
+    jax.clear_caches()
+    start = time.process_time()
+    patch = mock.patch(*call.patch) if call.patch else contextlib.nullcontext()
+    with jax.default_matmul_precision(call.precision), patch:
+        program = jax.jit(lambda *xs: call.function(*xs)).lower(*call.operands).compile()
+    seconds = time.process_time() - start
+    jax.clear_caches()
+    return program, seconds
+
+
+def _runnable(call: Call) -> tuple[Callable[[], Any], dict[str, Any]]:
+    def eagerly() -> Any:
+        results = call.function(*call.operands)
+        if call.eager == "cuda":
+            torch.cuda.synchronize()
+        return results
+
+    if call.eager:
+        return eagerly, {"device": call.eager}
+    (program, seconds), operands = compile_cold(call), jax.device_put(call.operands)
+    facts = {"device": jax.devices()[0].device_kind, "compile": seconds}
+    facts["temporary_bytes"] = program.memory_analysis().temp_size_in_bytes
+    return lambda: jax.block_until_ready(program(*operands)), facts
 
 
 def prepare(job: Job) -> dict[str, Any]:
     """Compile the call, run it once, and check its result."""
-    contender, suite, operation, shape = job
-    module = importlib.import_module(f"benchmarks.contenders.{CONTENDERS[contender]}")
-    inputs = SUITES[suite].inputs(operation, shape)
+    case = BY_KEY[job[1]]
+    inputs = case.inputs()
     double = np.finfo(inputs[0].dtype).bits == 64
     _set_precision(double)
-    prepared = module.prepare(contender, operation, inputs)
-    _calls[job], found = (prepared, double), dict(prepared.facts)
-    result = prepared.call()
-    if "temporary_bytes" in found:
-        found["temporaries"] = found["temporary_bytes"] / inputs[0].nbytes
-    if contender in (FLOOR, "our haar"):
-        return found
-    results = prepared.read(result)
+    call = case.calls[job[0]](*inputs)
+    run, facts = _runnable(call)
+    _prepared[job], parts = (run, double), run()
+    parts = jax.tree.leaves(parts) if not call.eager else parts
+    parts = parts if isinstance(parts, tuple | list) else [parts]
+    results = [x.numpy(force=True) if hasattr(x, "numpy") else np.asarray(x) for x in parts]
     if not all(np.isfinite(x).all() for x in results):
-        return found | {"fault": "NaN"}
-    return found | {"error": SUITES[suite].error(operation, inputs, results)}
+        return {**facts, "fault": "NaN"}
+    return {**facts, **call.facts, "error": case.error(inputs, results)}
 
 
 def clock(job: Job, seconds: float) -> dict[str, Any]:
     """The times of calls that fill these seconds. The first only warms up, unless it is alone."""
-    if job not in _calls:
+    if job not in _prepared:
         prepare(job)
-    (prepared, double), end = _calls[job], time.perf_counter() + seconds
+    (run, double), end = _prepared[job], time.perf_counter() + seconds
     times: list[float] = []
     _set_precision(double)
     while (start := time.perf_counter()) < end or not times:
-        prepared.call()
+        run()
         times.append(time.perf_counter() - start)
     return {"times": times[1:] or times}
 
 
 def forget() -> dict[str, Any]:
-    """Free the prepared calls."""
-    _calls.clear()
-    return {}
+    """Free the prepared calls, and tell the most bytes that this process has held on any device."""
+    _prepared.clear()
+    unit = 1 if sys.platform == "darwin" else 1024
+    sizes = [unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss]
+    if "jax" in sys.modules:
+        sizes.append((jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0))
+    if "torch" in sys.modules and torch.cuda.is_available():
+        sizes.append(torch.cuda.memory_reserved())
+    return {"bytes": max(sizes)}
 
 
 def _set_precision(double: bool) -> None:
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", bool(double))
+    if os.environ["BENCHMARK_FRAMEWORK"] == "jax":
+        jax.config.update("jax_enable_x64", bool(double))
 
 
 def _hashable(x: Any) -> Any:

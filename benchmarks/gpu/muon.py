@@ -1,20 +1,15 @@
 """How eight H100s would share one Muon update of GPT-2 small. Nothing runs: this compiles it."""
 
-import argparse
 import math
 import re
-import sys
-from pathlib import Path
 from typing import Any
 
 import jax
 from jax.sharding import AxisType, NamedSharding
 
-from benchmarks.cell import OURS
-from benchmarks.contenders.muon import optimizer
+from benchmarks.cases.models import gpt2_shapes, our_muon
 from benchmarks.gpu.h100 import mesh_of
-from benchmarks.problems.muon import shapes
-from benchmarks.report import markdown, save_table
+from benchmarks.report import markdown
 
 _DEVICES = 8
 # A device may do this many eighths of the arithmetic.
@@ -31,13 +26,13 @@ _CASES = [
 
 
 def _lowered(layers: int, stacked: bool, split: bool, kind: AxisType, devices: int) -> Any:
-    mesh, rule = mesh_of(devices, kind), optimizer(OURS)
+    mesh, rule = mesh_of(devices, kind), our_muon()
 
     def placed(x: Any) -> jax.ShapeDtypeStruct:
         spec = [*[None] * (x.ndim - 2), "gpu"] if split and x.ndim else []
         return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=NamedSharding(mesh, jax.P(*spec)))
 
-    kernels = [(layers, *shape) for shape in shapes(1)] if stacked else shapes(layers)
+    kernels = [(layers, *shape) for shape in gpt2_shapes(1)] if stacked else gpt2_shapes(layers)
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in kernels]
     operands = jax.tree.map(placed, (params, jax.eval_shape(rule.init, params), params))
     return jax.jit(rule.update).lower(*operands)
@@ -71,36 +66,20 @@ def _received(compiled: Any) -> float:
     return total * (_DEVICES - 1) / _DEVICES
 
 
-def main() -> None:
-    """Print the table, write it, and fail if a device does more than its share."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.gpu.muon", description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="the first case alone")
-    parser.add_argument("--out", type=Path, default=Path("out/benchmark"), help="folder to write")
-    options = parser.parse_args()
-    jax.config.update("jax_platforms", "cpu")
-    rows, shares = [], []
-    for case in _CASES[: 1 if options.quick else None]:
+def table(*, first_only: bool) -> tuple[str, list[str]]:
+    """The table, and the models in which a device does more than its share."""
+    rows, over = [], []
+    for case in _CASES[: 1 if first_only else None]:
         layers, stacked, split, _ = case
         lowered = _lowered(*case, _DEVICES)
         alone = layers * _arithmetic(_lowered(1, False, False, AxisType.Auto, 1))
-        shares.append(_DEVICES * _arithmetic(lowered) / alone)
-        compiled, weights = lowered.compile(), 4 * sum(map(math.prod, shapes(layers)))
+        share = _DEVICES * _arithmetic(lowered) / alone
+        compiled, weights = lowered.compile(), 4 * sum(map(math.prod, gpt2_shapes(layers)))
         sizes = weights, _received(compiled), compiled.memory_analysis().temp_size_in_bytes
-        name = (
-            f"{layers} {'stacked ' * stacked}layers, {'split by rows' if split else 'replicated'}"
-        )
-        rows.append([name, f"{shares[-1]:.2f}", *(f"{size / 2**20:.0f}" for size in sizes)])
-    header = [
-        "Model",
-        "Arithmetic",
-        "All weights, MiB",
-        "Received, MiB",
-        "Temporaries, MiB",
-    ]
-    save_table("muon_devices", markdown(header, rows), options.out)
-    if max(shares) > _BUDGET:
-        sys.exit(f"A device does more than {_BUDGET} eighths of the arithmetic.")
-
-
-if __name__ == "__main__":
-    main()
+        split_by = "split by rows" if split else "replicated"
+        name = f"{layers} {'stacked ' * stacked}layers, {split_by}"
+        rows.append([name, f"{share:.2f}", *(f"{size / 2**20:.0f}" for size in sizes)])
+        print(" | ".join(rows[-1]), flush=True)
+        over += [f"Muon's arithmetic for {name}"] * (share > _BUDGET)
+    header = ["Model", "Arithmetic", "All weights, MiB", "Received, MiB", "Temporaries, MiB"]
+    return markdown(header, rows), over

@@ -13,14 +13,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-_CALLS = (
-    "jit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "custom_vmap_call",
-    "remat2",
-)
+_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2")
 _BODIES = {"while": "body_jaxpr", "scan": "jaxpr", "cond": "branches"}
 
 

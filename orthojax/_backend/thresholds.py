@@ -97,9 +97,9 @@ DENSE_HARTLEY = 255
 # On a GPU, jaxlib's SVD takes a whole batch at once only if no side is longer than this.
 BATCHED_SVD = 32
 
-# cuSOLVER's batched Jacobi routines are reported to fail past two million matrices, and jaxlib does
-# not split such a batch.
-SOLVER_BATCH = 2**20
+# cuSOLVER's batched Jacobi routines are reported to take about 1024 + (n + 1)² numbers of workspace
+# for each matrix, and count them in 32 bits. jaxlib does not split a batch that would overflow.
+SOLVER_BATCH = 2**17
 
 # jaxlib's QR loops over a batch smaller than the longer side over this size.
 BATCHED_QR = 128

@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from benchmarks.problems.solves import COSTS, OPTIMA, SHAPES
+from benchmarks.cases.iterations import PROBLEMS
 from orthojax.optim import Axes
 from tests.support.compare import H, assert_close, assert_orthogonal, assert_trees_close
 from tests.support.marks import slow
@@ -28,17 +28,19 @@ def trace(x, scale=1.0):
 
 @pytest.mark.slow
 @every_method
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_three_problems_are_solved_from_every_start(name, method, rng, x64):
-    starts = orthogonal(rng, (8, *SHAPES[name]))
+    starts = orthogonal(rng, (8, *PROBLEMS[name].shape))
 
     @jax.jit
     def solve(tol):
-        return jax.vmap(lambda x: oj.minimize(COSTS[name], x, method=method, tol=tol))(starts)
+        return jax.vmap(lambda x: oj.minimize(PROBLEMS[name].cost, x, method=method, tol=tol))(
+            starts
+        )
 
     rough, fine = solve(1e-6), solve(1e-12)
     assert fine.converged.all() and (fine.gradient_norm <= 1e-12).all()
-    assert_close(fine.value, np.full(8, OPTIMA[name]), 1e-8)
+    assert_close(fine.value, np.full(8, PROBLEMS[name].optimum), 1e-8)
     assert_orthogonal(fine.x)
     assert len({*rough.steps.tolist()}) > 1 and (method == "lbfgs" or rough.steps.max() <= 25)
 

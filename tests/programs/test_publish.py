@@ -1,5 +1,6 @@
 """The command that writes measured tables into the manual."""
 
+from benchmarks.cases import USUAL
 from benchmarks.publish import MARKED, PAGES, TABLES, with_tables
 
 PAGE = """Before.
@@ -31,4 +32,8 @@ def test_each_table_has_one_place_in_the_manual():
     text = "".join(page.read_text("utf-8") for page in PAGES)
     names = MARKED.findall(text)
     assert len(set(names)) == len(names) == text.count("\n<!--")
-    assert {*TABLES, "summary", "headline", "device"} <= set(names)
+    assert {*TABLES, "device", "first_calls", "gpu_kernels", "gpu_muon"} <= set(names)
+
+
+def test_each_usual_suite_is_published():
+    assert {case.suite for case in USUAL} == {x for suites, _ in TABLES.values() for x in suites}

@@ -1,0 +1,76 @@
+"""orthojax against itself without each second path."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from benchmarks.case import Case, Shape, haar
+from benchmarks.cases.factorizations import EIGH, QR, SVD
+from benchmarks.cases.forms import Operation, gradient, looped, plain
+from benchmarks.cases.iterations import fisher
+from benchmarks.cases.kernels import CAYLEY, EXPM, NEAR, POLAR, in_dtype, quintics, sampling
+from benchmarks.libraries import OURS, everywhere
+
+WITHOUT = "without the path"
+_NEVER = 10**9
+
+
+def patched(case: Case, constant: str, value: Any) -> Any:
+    """Our call in this case, with another value for a constant of the package."""
+    return lambda *inputs: case.calls[OURS](*inputs)._replace(patch=(constant, value))
+
+
+def _graded(shape: Shape) -> np.ndarray:
+    return haar(shape, 0) * np.geomspace(1, 1e-6, shape[-1], dtype="f") @ haar(shape, 1)
+
+
+def _error(xp: Any, q: Any) -> Any:
+    return abs(q.mT @ q - xp.eye(q.shape[-1])).max((-2, -1))
+
+
+_GRADED = POLAR._replace(name="polar graded", matrices=_graded)
+_ERRORS = everywhere("orthogonality_error", _error)
+_ERROR = Operation("orthogonality_error", _ERRORS, haar, functools.partial(_error, np))
+_COMPLEX = in_dtype(POLAR, "complex64")
+
+
+def _path(name: str, case: Case, constant: str, off: Any, at: str = "_backend.thresholds") -> Case:
+    """A case that takes the path, and the value of the threshold that turns it off."""
+    calls = {**case.against("jax").calls, WITHOUT: patched(case, f"orthojax.{at}.{constant}", off)}
+    return case.but(name=f"{name}: {case.name}", calls=calls)
+
+
+def cases() -> list[Case]:
+    """Each second path, on the kind of input where it gains most."""
+    forms = plain, gradient, looped, sampling
+    once, slope, loop, draw = (functools.partial(form, "paths") for form in forms)
+    many, large, blocks = (100_000, 3, 3), (1, 512, 512), (24, 32, 32)
+    return [
+        _path("Formula", once(POLAR, many), "CLOSED_FORM", 0),
+        _path("Formula", slope(POLAR, many), "CLOSED_FORM", 0),
+        _path("Quaternions", draw((50_000, 4, 4)), "BY_QUATERNIONS", 0),
+        _path("Quaternions", loop(CAYLEY, 4), "BY_QUATERNIONS", 0),
+        _path("Quaternions", loop(EXPM, 4), "BY_QUATERNIONS", 0),
+        _path("The SVD", once(_GRADED, large).but(allowed=0.1), "POLAR_BY_LAPACK", _NEVER),
+        _path("The SVD, and its basis", slope(POLAR, large), "POLAR_BY_LAPACK", _NEVER),
+        _path("The SVD, and its basis", slope(POLAR, (1, 768, 384)), "POLAR_BY_LAPACK", _NEVER),
+        _path("Gram steps", once(POLAR, (1, 4096, 64)), "GRAM_STEPS", _NEVER),
+        _path("Gram steps", quintics("paths", (1, 8192, 256)), "GRAM_QUINTICS", _NEVER),
+        _path("Series", slope(NEAR, large), "_NEAR", -1.0, "_polar.lyapunov"),
+        _path("Smith's iteration", slope(POLAR, (16_384, 8, 8)), "FEW_MATRICES", _NEVER),
+        _path("Jacobi rotations", once(EIGH, many), "JACOBI", 0),
+        _path("Polar factor and Jacobi", once(SVD, many), "JACOBI", 0),
+        _path("Our reflections", once(QR, (16_384, 8, 8)), "HOUSEHOLDER_QR", 0),
+        _path("Reflections that skip their zeros", draw((1, 1024, 1024)), "STAIRCASE", _NEVER),
+        _path("Single pivots", once(CAYLEY, (96, 8, 8)), "SINGLE_PIVOTS", 0),
+        _path("Variants for few matrices", loop(CAYLEY, 10), "FEW_MATRICES", 0),
+        _path("One thread", once(CAYLEY, blocks), "SMALL_WORK", 0),
+        _path("All threads", once(CAYLEY, (1024, 32, 32)), "SMALL_WORK", _NEVER),
+        _path("All threads", once(CAYLEY, (4096, 16, 16)), "SMALL_WORK", _NEVER),
+        _path("Sums of outer products", once(CAYLEY, blocks), "UNROLLED_TERMS", 0),
+        _path("Sums of outer products", loop(POLAR, 10), "SMALL_SIDE", 0),
+        _path("Sums of slices", once(_ERROR, many), "UNROLLED_REDUCTION", 0),
+        _path("Complex products by real ones", once(_COMPLEX, (64,) * 3), "SPLIT_COMPLEX", _NEVER),
+        _path("Gathering rejected draws", fisher("paths"), "GATHERED_DRAWS", _NEVER),
+    ]

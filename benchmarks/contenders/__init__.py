@@ -1,1 +1,0 @@
-"""Who is measured. Each module offers `prepare(contender, operation, inputs)`."""

@@ -1,1 +1,0 @@
-"""A report on a device that is at hand for only a few minutes."""

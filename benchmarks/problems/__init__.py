@@ -1,1 +1,0 @@
-"""What is measured: cells, their inputs and their accuracy, in NumPy and SciPy alone."""
