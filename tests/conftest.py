@@ -1,4 +1,3 @@
-import collections
 import contextlib
 import gc
 import os
@@ -15,7 +14,7 @@ import numpy as np
 import pytest
 
 from tests.support.platforms import accelerator
-from tests.support.table import REPRESENTATIVE
+from tests.support.sample import sample
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -67,12 +66,6 @@ def paths(request):
         yield chosen
 
 
-@pytest.fixture
-def in_depth(request, row):
-    """Whether to compile this row's costly checks. `--short` only traces those of most rows."""
-    return not request.config.getoption("--short") or str(row) in REPRESENTATIVE
-
-
 def pytest_addoption(parser):
     parser.addoption(
         "--short", action="store_true", help="run a sample of the slow cases, as CI does"
@@ -80,23 +73,10 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """`--short` keeps each slow test's first case, and then one in a few.
-
-    A test that is marked `every_case` keeps all those on a CPU's paths.
-    """
-    if not config.getoption("--short"):
-        return
-    seen, kept, left_out = collections.Counter(), [], []
-    for item in items:
-        marks = {mark.name for mark in item.iter_markers()}
-        emulated = "accelerator" in marks
-        stride = 12 if emulated else 1 if "every_case" in marks or "slow" not in marks else 6
-        # Each test keeps its first case on a CPU's paths. The emulated ones are counted by file.
-        key = item.path if emulated else (item.function, stride)
-        (left_out if seen[key] % stride else kept).append(item)
-        seen[key] += 1
-    config.hook.pytest_deselected(items=left_out)
-    items[:] = kept
+    if config.getoption("--short"):
+        kept = sample(items)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]
 
 
 def pytest_generate_tests(metafunc):

@@ -12,21 +12,29 @@ from tests.support.compare import assert_close, assert_trees_close, real_inner, 
 from tests.support.marks import slow
 from tests.support.matrices import gaussian
 from tests.support.programs import quick_jit
-from tests.support.table import TABLE, floating
+from tests.support.table import TABLE, floating, rows_where
 
 pytestmark = pytest.mark.both_paths
 
 # `make test` takes these rows.
 SAMPLE = ("cayley-5x5", "expm-3x3", "so3.quat_apply-4-3")
-# An accelerator's own methods are reached through these. Second derivatives of the other rows only
-# compose theirs, and are slow to compile.
-CHOOSING = ("cayley", "inverse_cayley", "nearest_orthogonal", "qr", "eigh", "householder.product")
 ROWS = [row if str(row) in SAMPLE else slow(row)[0] for row in TABLE if row.smooth]
 
 
 @pytest.mark.every_case
 @pytest.mark.parametrize("row", ROWS, ids=str)
-def test_derivatives_match_differences_in_both_modes(row, rng, x64, paths, in_depth):
+def test_first_derivatives_match_differences_in_both_modes(row, rng, x64):
+    assert_derivatives(row, rng, twice=False)
+
+
+@pytest.mark.slow
+@pytest.mark.in_depth
+@rows_where(lambda row: row.smooth)
+def test_second_derivatives_match_differences_in_both_modes(row, rng, x64):
+    assert_derivatives(row, rng, twice=True)
+
+
+def assert_derivatives(row, rng, *, twice):
     dtype = np.float64 if row.real or row.closed else np.complex128
     inputs = row.inputs(rng, (2,), dtype)
     direction = [gaussian(rng, x.shape, x.dtype) for x in inputs]
@@ -56,11 +64,10 @@ def test_derivatives_match_differences_in_both_modes(row, rng, x64, paths, in_de
 
         return jax.grad(slopes, has_aux=True)(xs)
 
-    # A gradient may also be differentiated in its cotangent alone.
-    if in_depth:
+    if twice:
+        # A gradient may also be differentiated in its cotangent alone.
         pull = jax.eval_shape(lambda: jax.jvp(jax.vjp(loss, inputs)[1], (1.0,), (1.0,))[1][0])
         assert [x.shape for x in pull] == [x.shape for x in inputs]
-    if in_depth and (paths == "cpu" or row.name in CHOOSING):
         (curvature, (_, forward, gradient)), (_, (slope, _, change)) = around(quick_jit(second))
         assert_trees_close([wide(x) / 3 for x in curvature], change, 1e-6 * (1 + abs(slope)))
     else:

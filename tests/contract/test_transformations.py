@@ -25,11 +25,8 @@ from tests.support.table import SAMPLERS, every_row, floating, rows_where
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.both_paths
-@pytest.mark.every_case
-@every_row
-def test_transformations_and_meshes_change_no_value(row, rng, in_depth):
-    inputs = row.inputs(rng, (4,), np.float32)
+def under_meshes(row, inputs):
+    """The function under `shard_map`, `scan`, `checkpoint` and `vmap`, and its split inputs."""
 
     def nested(*shard):
         body = jax.checkpoint(lambda _, xs: (None, jax.vmap(row.function)(*xs)))
@@ -38,14 +35,24 @@ def test_transformations_and_meshes_change_no_value(row, rng, in_depth):
 
     explicit, split = mesh_of(AxisType.Explicit), jax.P("batch")
     manual = jax.shard_map(nested, mesh=explicit, in_specs=split, out_specs=split)
-    placed = jax.device_put(inputs, NamedSharding(explicit, split))
-    if not in_depth:
-        shapes = (jax.tree.leaves(jax.eval_shape(f, *placed)) for f in (manual, row.function))
-        assert all(
-            x.shape == y.shape and y.sharding.spec[0] == "batch"
-            for x, y in zip(*shapes, strict=True)
-        )
-        return
+    return manual, jax.device_put(inputs, NamedSharding(explicit, split))
+
+
+@pytest.mark.every_case
+@every_row
+def test_transformations_and_meshes_trace_to_split_results_of_one_shape(row, rng):
+    manual, placed = under_meshes(row, row.inputs(rng, (4,), np.float32))
+    shapes = (jax.tree.leaves(jax.eval_shape(f, *placed)) for f in (manual, row.function))
+    for x, y in zip(*shapes, strict=True):
+        assert x.shape == y.shape and y.sharding.spec[0] == "batch"
+
+
+@pytest.mark.both_paths
+@pytest.mark.in_depth
+@every_row
+def test_transformations_and_meshes_change_no_value(row, rng):
+    inputs = row.inputs(rng, (4,), np.float32)
+    manual, placed = under_meshes(row, inputs)
     with jax.debug_key_reuse(True):
         expected = row.compiled(*inputs)
     # An explicit mesh runs the kernels on automatic axes, so it tests XLA's partitioner as well.
@@ -83,9 +90,23 @@ def test_vmap_keeps_branches_and_loops_shared(function):
         assert mapped.count(operation) == batched.count(operation)
 
 
+def symbolic_operands(row):
+    batch, length = jax.export.symbolic_shape("batch, length")
+    cores = [(length, *core[1:]) if row.summed else core for _, core in row.operands]
+    return [jax.ShapeDtypeStruct((batch, *core), "float32") for core in cores]
+
+
 @pytest.mark.every_case
 @every_row
-def test_gradients_survive_shared_operands_and_symbolic_sizes(row, rng, in_depth):
+def test_a_symbolic_batch_traces(row):
+    operands = symbolic_operands(row)
+    results = jax.tree.leaves(jax.eval_shape(row.function, *operands))
+    assert all(x.shape[0] == operands[0].shape[0] for x in results)
+
+
+@pytest.mark.in_depth
+@every_row
+def test_gradients_survive_shared_operands_and_symbolic_sizes(row, rng):
     def with_gradient(function):
         def both(*xs):
             results, backward = jax.vjp(lambda *xs: floating(function(*xs)), *xs)
@@ -93,21 +114,13 @@ def test_gradients_survive_shared_operands_and_symbolic_sizes(row, rng, in_depth
 
         return both
 
-    batch, length = jax.export.symbolic_shape("batch, length")
-    cores = [(length, *core[1:]) if row.summed else core for _, core in row.operands]
-    symbolic = [jax.ShapeDtypeStruct((batch, *core), "float32") for core in cores]
-    if not in_depth:
-        results = jax.tree.leaves(jax.eval_shape(row.function, *symbolic))
-        assert all(x.shape[0] == batch for x in results)
-        return
-
     # The first operand is the same for all items, so that it can also be shared.
     inputs = row.inputs(rng, (4,), np.float32)
     inputs[0][:] = inputs[0][0]
     expected = quick_jit(with_gradient(row.function))(*inputs)
     allowed = CLOSE * max(1, *(abs(x).max() for x in jax.tree.leaves(expected)))
 
-    exported = jax.export.export(jax.jit(with_gradient(row.function)))(*symbolic)
+    exported = jax.export.export(jax.jit(with_gradient(row.function)))(*symbolic_operands(row))
     assert_trees_close(quick_jit(exported.call)(*inputs), expected, allowed)
 
     for shared in range(len(inputs)) if len(inputs) > 1 else ():

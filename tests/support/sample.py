@@ -1,0 +1,59 @@
+"""Which cases `--short` runs. The choice depends on nothing but the cases themselves."""
+
+import collections
+import math
+
+from jax.sharding import AxisType
+
+from tests.support.table import REPRESENTATIVE
+from tests.support.training import FREE_OPTIMIZERS, OPTIMIZERS
+
+# Each value of these parameters runs in every test that has it. So does each kind of mesh.
+_IN_EVERY_TEST = ("page", "method", "mode", "way")
+# Each value of these runs in every file that has it, and in every test of the wrappers. So does
+# each optimizer.
+_IN_EVERY_FILE = ("model", "wrapper", "retraction")
+
+
+def sample(items):
+    """The quick cases, those marked `every_case`, and of the others one in six.
+
+    On the paths of an accelerator it is one in twelve of a file.
+    """
+    kept, tests, emulated = set(), collections.defaultdict(list), collections.defaultdict(list)
+    for item in items:
+        marks = {mark.name for mark in item.iter_markers()}
+        if "in_depth" in marks and str(item.callspec.params["row"]) not in REPRESENTATIVE:
+            continue
+        if "accelerator" in marks:
+            emulated[item.path].append(item)
+        elif "slow" not in marks or marks & {"every_case", "in_depth"}:
+            kept.add(item)
+        else:
+            tests[item.function].append(item)
+    seen = {value for item in kept for value in _values(item)}
+    for cases in tests.values():
+        kept.update(_covering(cases, seen))
+    return kept.union(*(cases[::12] for cases in emulated.values()))
+
+
+def _covering(cases, seen):
+    """Cases that bring every value that is not yet `seen`, filled up to a sixth of them all."""
+    chosen = []
+    while _values(best := max(cases, key=lambda item: len(_values(item) - seen))) - seen:
+        chosen.append(best)
+        seen |= _values(best)
+    others = [item for item in cases[::6] if item not in chosen]
+    return chosen + others[: max(math.ceil(len(cases) / 6) - len(chosen), 0)]
+
+
+def _values(item):
+    """The values of this case that must run, each with its test or its file."""
+    found = set()
+    for name, value in getattr(getattr(item, "callspec", None), "params", {}).items():
+        is_optimizer = isinstance(value, str) and value in OPTIMIZERS | FREE_OPTIMIZERS
+        if name in _IN_EVERY_TEST or isinstance(value, AxisType):
+            found.add((item.function, name, value))
+        elif name in _IN_EVERY_FILE or is_optimizer:
+            found.add((item.function if "wrapper" in item.fixturenames else item.path, name, value))
+    return found
