@@ -3,6 +3,8 @@ VENV ?= .venv
 # PyTorch gets an environment of its own, so that it may use another interpreter than JAX.
 TORCH_PYTHON ?= $(PYTHON)
 TORCH_VENV ?= .venv-torch
+# Flax may need an older JAX than the newest, and so gets one too.
+FLAX_VENV ?= $(VENV)-flax
 # An NVIDIA driver brings in JAX's CUDA plugin. CUDA=12 chooses the one for older drivers and cards.
 CUDA ?= $(shell nvidia-smi 2>/dev/null | sed -n 's/.*CUDA Version: *\([0-9]*\).*/\1/p')
 comma := ,
@@ -12,26 +14,29 @@ BIN := $(VENV)/bin
 # Packages are installed without bytecode, which is quicker if the first import may write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all examples lint docs bench first-calls sweep gpu gpu-programs \
-	gpu-muon publish test-peft
+.PHONY: demo test test-slow test-all test-flax test-peft examples lint docs bench first-calls gpu \
+	gpu-programs publish
 
-demo: $(VENV)/.examples
+demo: $(VENV)/.demo
 	$(BIN)/python examples/digits_pca.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow and not flax" $(ARGS)
 
 test-all: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not examples and not peft" $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not (examples or flax or peft)" $(ARGS)
+
+test-flax: $(FLAX_VENV)/.ready
+	$(FLAX_VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m flax $(ARGS)
 
 test-peft: $(VENV)/.test $(TORCH_VENV)/.peft
 	TORCH_PYTHON=$(abspath $(TORCH_VENV))/bin/python $(BIN)/python -m pytest -q -m peft $(ARGS)
 
 examples: $(VENV)/.test
-	$(BIN)/python -m pytest -q -m examples $(ARGS)
+	$(BIN)/python -m pytest -q -m "examples and not flax" $(ARGS)
 
 lint: $(VENV)/.test
 	$(BIN)/python -m pip install -q ruff mypy
@@ -48,9 +53,6 @@ bench: $(VENV)/.peers $(TORCH_VENV)/.ready
 first-calls: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.first_calls $(ARGS)
 
-sweep: $(VENV)/.peers
-	$(BIN)/python -m benchmarks.sweep $(ARGS)
-
 # On a machine that has the packages and no network, call `python -m benchmarks.device` yourself.
 gpu: $(VENV)/.peers $(TORCH_VENV)/.ready
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
@@ -58,9 +60,6 @@ gpu: $(VENV)/.peers $(TORCH_VENV)/.ready
 
 gpu-programs: $(VENV)/.plugin
 	PYTHONPATH=$(VENV)/plugin $(BIN)/python -m benchmarks.gpu $(ARGS)
-
-gpu-muon: $(VENV)/.plugin
-	PYTHONPATH=$(VENV)/plugin $(BIN)/python -m benchmarks.gpu.muon $(ARGS)
 
 publish: $(VENV)/.peers
 	$(BIN)/python -m benchmarks.publish $(ARGS)
@@ -77,12 +76,17 @@ $(VENV)/.plugin: $(VENV)/.peers
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.demo $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --no-compile -e ".[$*$(GPU)]"
 	touch $@
 
-$(VENV)/.peers: $(VENV)/.examples
+$(VENV)/.peers: $(VENV)/.demo
 	$(BIN)/python -m pip install -q jaxlie pymanopt
+	touch $@
+
+$(FLAX_VENV)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(FLAX_VENV)
+	$(FLAX_VENV)/bin/python -m pip install -q --no-compile -e ".[test,flax$(GPU)]"
 	touch $@
 
 $(TORCH_VENV)/bin/python:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx, serialization
 from jax import lax
 
 import orthojax as oj
@@ -111,7 +110,10 @@ def test_wrong_arguments_are_named(call, message):
 
 
 @pytest.mark.parametrize("window", [(12, 1), *slow(((1, 3),), ((1, 1),))], ids=str)
+@pytest.mark.flax
 def test_frames_may_come_back_from_flax_as_dicts(window, default_promotion):
+    from flax import nnx, serialization
+
     frames = oj.conv.frames(jax.random.key(0), (*window, 2, 2))
     expected = oj.conv.kernel(frames)
     restored = serialization.msgpack_restore(serialization.to_bytes(frames))
@@ -135,9 +137,12 @@ def test_frames_may_come_back_from_flax_as_dicts(window, default_promotion):
     ids=str,
 )
 @pytest.mark.every_case
+@pytest.mark.flax
 def test_flaxs_layer_is_orthogonal_and_equals_apply(
     shape, strides, groups, size, default_promotion
 ):
+    from flax import linen
+
     options = {"strides": strides, "groups": groups}
     kernel = oj.conv.kernel(oj.conv.frames(jax.random.key(0), shape, **options), **options)
     assert kernel.shape == shape
@@ -193,7 +198,10 @@ def test_stored_input_shifts_and_groups_keep_their_meaning():
 
 
 @pytest.mark.slow
+@pytest.mark.flax
 def test_strided_frames_may_come_back_from_nnx_without_their_empty_lists(default_promotion):
+    from flax import nnx
+
     frames = oj.conv.frames(jax.random.key(0), (3, 3, 2, 8), strides=2)
     pure = nnx.to_pure_dict(nnx.state(jax.tree.map(nnx.Param, frames)))
     assert_close(oj.conv.kernel(pure, strides=2), oj.conv.kernel(frames, strides=2), 0)

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from flax import linen as nn
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
@@ -25,7 +24,10 @@ def test_parts_are_independent_scaled_haar_matrices():
     assert_close(np.corrcoef([part[:, 0, 0] for part in parts]), np.eye(3), 0.06)
 
 
+@pytest.mark.flax
 def test_it_initializes_a_flax_layer_in_half_precision(default_promotion):
+    from flax import linen as nn
+
     init = oj.initializer(Axes((0, 1), 2))
     layer = nn.Conv(4, (2,), kernel_init=init, param_dtype="bfloat16")
     kernel = layer.init(KEY, np.ones((1, 5, 3)))["params"]["kernel"]

@@ -46,4 +46,4 @@ jobs:
       - run: .venv/bin/python -m pip install --upgrade --pre jax jaxlib
         env:
           PIP_EXTRA_INDEX_URL: ${{ vars.JAX_NIGHTLY_INDEX }}
-      - run: make test test-slow
+      - run: make test test-slow test-flax

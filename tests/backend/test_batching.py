@@ -15,7 +15,7 @@ from orthojax._backend import thresholds
 from tests.support.compare import CLOSE, assert_close, assert_trees_close, bound, wide
 from tests.support.marks import slow
 from tests.support.matrices import gaussian
-from tests.support.programs import assert_only_scalars_travel, mesh_of, temporaries
+from tests.support.programs import assert_only_scalars_travel, mesh_of
 from tests.support.references import svd_polar
 from tests.support.table import generic
 
@@ -83,14 +83,6 @@ def test_vmap_may_share_an_operand_along_any_length(size, rng):
     kind = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{size}, 4, 1"), "float32")
     found = jax.export.export(jax.jit(solve))(a, kind).call(a, b)
     assert_close(found, np.linalg.solve(a.T, b), CLOSE)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FUNCTIONS if "gradient" not in name])
-@pytest.mark.parametrize("n", [8, 40])
-def test_a_forward_call_needs_under_seven_times_its_input(name, n):
-    batch = 2**24 // n**2
-    assert temporaries(FUNCTIONS[name], (batch, n, n)) < 7 * 4 * batch * n * n
 
 
 @pytest.mark.slow

@@ -10,8 +10,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import linen as nn
-from flax import nnx
 
 import orthojax as oj
 from tests.support.compare import EPS, assert_close, assert_trees_close, wide
@@ -87,7 +85,10 @@ def test_pickles_find_the_state_where_they_left_it():
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["linen-auto", "nnx-explicit"])
 @pytest.mark.parametrize("name", ["adamw", "adam with rest"])
+@pytest.mark.flax
 def test_a_checkpoint_restores_onto_another_mesh(model, name, tmp_path):
+    from flax import linen as nn
+
     def gradient_of(params):
         return jax.tree.map(jnp.cos, params)
 
@@ -112,7 +113,11 @@ def test_a_checkpoint_restores_onto_another_mesh(model, name, tmp_path):
 
 @pytest.mark.parametrize("box", ["linen", "nnx"])
 @pytest.mark.slow
+@pytest.mark.flax
 def test_the_first_release_stored_boxed_states_under_the_same_paths(box):
+    from flax import linen as nn
+    from flax import nnx
+
     stored = json.loads((ROOT / "tests/data/optimizer_states_1.json").read_text())["adam"]
     names = (None, "model")
     wrap = {

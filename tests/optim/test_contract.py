@@ -15,7 +15,7 @@ import pytest
 
 import orthojax as oj
 from tests.support.compare import assert_close
-from tests.support.models import MODELS, built, initializer
+from tests.support.models import MODELS, built, initializer, marked
 from tests.support.training import FREE_OPTIMIZERS
 from tests.support.training import OPTIMIZERS as CONSTRAINED
 
@@ -65,10 +65,10 @@ def plain_step(name, model):
 
 def triples():
     for (i, wrapper), (j, model) in itertools.product(enumerate(WRAPPERS), enumerate(MODELS)):
-        yield [*OPTIMIZERS][(i + j) % len(OPTIMIZERS)], wrapper, model
+        yield marked(model, wrapper, [*OPTIMIZERS][(i + j) % len(OPTIMIZERS)])
 
 
-@pytest.mark.parametrize(("name", "wrapper", "model"), [*triples()])
+@pytest.mark.parametrize(("model", "wrapper", "name"), [*triples()])
 def test_a_wrapper_and_a_framework_change_no_step(name, wrapper, model):
     expected = plain_step(name, "equinox" if model == "equinox" else "linen")
     with built(model) as found:
@@ -81,7 +81,7 @@ def test_a_wrapper_and_a_framework_change_no_step(name, wrapper, model):
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [*map(marked, MODELS)])
 def test_every_crossing_keeps_the_types_of_its_state(name, model):
     with built(model) as found:
         mask = oj.optim.select(found.select)

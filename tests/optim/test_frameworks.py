@@ -6,8 +6,6 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from flax import linen as nn
-from flax import nnx
 
 import orthojax as oj
 from orthojax.optim import Axes
@@ -20,7 +18,10 @@ pytestmark = pytest.mark.usefixtures("default_promotion")
 
 
 @pytest.mark.slow
+@pytest.mark.flax
 def test_a_flax_model_trains():
+    from flax import nnx
+
     model = nnx.Linear(5, 2, rngs=nnx.Rngs(0))
     nnx.update(model, oj.optim.project(nnx.state(model, nnx.Param), mask=matrices))
     optimizer = nnx.Optimizer(model, oj.optim.adam(SCHEDULE, mask=matrices), wrt=nnx.Param)
@@ -71,7 +72,10 @@ def test_an_equinox_model_may_stand_for_its_trainable_part(name):
     assert moved.layers[1].weight is model.layers[1].weight
 
 
+@pytest.mark.flax
 def test_paths_lose_the_value_of_a_variable_alone():
+    from flax import nnx
+
     attention = nnx.eval_shape(lambda: nnx.MultiHeadAttention(2, 4, rngs=nnx.Rngs(0)))
     table = oj.optim.describe(
         nnx.state(attention), mask=oj.optim.select({"value/kernel": Axes(0, (1, 2))})
@@ -80,7 +84,11 @@ def test_paths_lose_the_value_of_a_variable_alone():
     assert "a/value" in oj.optim.describe({"a": {"value": np.eye(2)}})
 
 
+@pytest.mark.flax
 def test_the_second_moment_keeps_the_annotation_of_its_batch_axes():
+    from flax import linen as nn
+    from flax import nnx
+
     kernel = np.zeros((4, 3, 2), "float32")
     boxed = nn.Partitioned(kernel, ("layers", None, "model"))
     assert nn.get_partition_spec(oj.optim.adam(0.1).init(boxed)).nu == jax.P("layers")

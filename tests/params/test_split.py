@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from flax import linen as nn
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
@@ -49,7 +48,10 @@ def test_parts_train_as_separate_leaves_do(name, rng, default_promotion):
     assert_close(fused, np.concatenate(expected, -1), 1e-4)
 
 
+@pytest.mark.flax
 def test_the_stored_second_moment_has_one_number_for_each_part():
+    from flax import linen as nn
+
     boxed = nn.Partitioned(np.zeros((5, 4, 16), "float32"), ("layers", None, "model"))
     for split, count in [(WIDTHS, 4), (2, 2), (1, 1)]:
         state = oj.optim.adam(0.1, mask=Axes(1, 2, split=split)).init(boxed)

@@ -38,6 +38,7 @@ def test_the_demo_reaches_the_optimum(run):
         assert abs(variance - optimum) < 1e-3 and error < bound(64, "float32")
 
 
+@pytest.mark.flax
 def test_the_orthogonal_rnn_remembers(run):
     row = run("long_memory", delay=50, steps=500)
     loss, recalled, error = row("orthogonal")
@@ -90,6 +91,7 @@ def test_shapes_are_aligned(run):
     assert row("nearest_orthogonal")[0] < 2 * row("procrustes")[0]
 
 
+@pytest.mark.flax
 def test_the_transformer_learns_on_a_mesh(run, monkeypatch):
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     row = run("train_transformer", steps=40, width=16, depth=1, rates=0.03)

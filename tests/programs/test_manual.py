@@ -8,12 +8,17 @@ import pytest
 
 import orthojax as oj
 from tests.support.manual import DOCSTRINGS, PAGES, run_docstring, run_page
-from tests.support.marks import slow
 from tests.support.programs import ROOT
 from tests.support.table import rows_where
 
 
-@pytest.mark.parametrize("page", [PAGES[0], *slow(*PAGES[1:])], ids=lambda page: page.name)
+def marked(page):
+    marks = [pytest.mark.slow] * (page != PAGES[0])
+    marks += [pytest.mark.flax] * ("from flax" in page.read_text())
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.mark.parametrize("page", [*map(marked, PAGES)])
 def test_the_manual_runs(page, default_promotion):
     run_page(page)
 

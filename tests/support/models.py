@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from flax import linen as nn
-from flax import nnx
+import pytest
 from jax.sharding import AxisType
 
 from tests.support.matrices import orthogonal
@@ -46,6 +45,8 @@ def initializer(key, shape, dtype=jnp.float32):
 
 
 def linen(annotated):
+    from flax import linen as nn
+
     init = nn.with_partitioning(initializer, (None, "model")) if annotated else initializer
     layer = nn.Dense(4, kernel_init=init)
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
@@ -65,6 +66,8 @@ def linen(annotated):
 
 
 def flax_nnx(annotated):
+    from flax import nnx
+
     def build():
         init = nnx.with_partitioning(initializer, (None, "model")) if annotated else initializer
         return nnx.Linear(8, 4, kernel_init=init, rngs=nnx.Rngs(0))
@@ -123,3 +126,8 @@ def built(name, devices=4):
         jax.make_mesh((devices,), ("model",), (kind,), devices=jax.devices("cpu")[:devices])
     ):
         yield make()
+
+
+def marked(model, *others):
+    """A case of a test, which has the mark `flax` if this model needs it."""
+    return pytest.param(model, *others, marks=[] if model == "equinox" else [pytest.mark.flax])

@@ -1,6 +1,7 @@
 """Making a CPU behave as an accelerator does: its paths, its rounding and its factorizations.
 
-This uses JAX's insides, and works on the oldest and the newest JAX that CI runs.
+This uses private names of JAX. They are imported where they are used, so that a renamed one stops
+only the tests that emulate an accelerator.
 """
 
 import contextlib
@@ -9,10 +10,6 @@ from unittest import mock
 
 import jax
 from jax import lax
-from jax._src.interpreters import mlir
-from jax._src.lax import linalg
-from jax._src.tpu.linalg import eigh as tpu_eigh
-from jax._src.tpu.linalg import svd as tpu_svd
 
 from orthojax._backend import platform
 
@@ -29,6 +26,8 @@ def on_accelerator_paths():
 @contextlib.contextmanager
 def accelerator(kind="tpu", *, factorizations=False):
     """Take an accelerator's paths, and round default products as this kind of device does."""
+    from jax._src.interpreters import mlir
+
     rules = {lax.dot_general_p: _rounded_product(PRODUCT_BITS[kind])}
     if factorizations:
         rules |= _tpu_factorizations()
@@ -48,6 +47,8 @@ def accelerator(kind="tpu", *, factorizations=False):
 
 
 def _rounded_product(bits):
+    from jax._src.interpreters import mlir
+
     def product(a, b, **options):
         if options["precision"] is None and a.dtype == b.dtype == "float32":
             a, b = (lax.reduce_precision(x, 8, bits) for x in (a, b))
@@ -61,6 +62,11 @@ def _rounded_product(bits):
 
 def _tpu_factorizations():
     """JAX's rules for a TPU. They expand into operations that a CPU has too."""
+    from jax._src.interpreters import mlir
+    from jax._src.lax import linalg
+    from jax._src.tpu.linalg import eigh as tpu_eigh
+    from jax._src.tpu.linalg import svd as tpu_svd
+
     generic = ("cholesky", "geqrf", "householder_product", "triangular_solve")
     rules = {p: mlir._lowerings[p].rule for p in (getattr(linalg, f"{x}_p") for x in generic)}
     return rules | {
