@@ -17,13 +17,12 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.kinks import distance_from_square
-from orthojax._dense.identity import batched_eye
-from orthojax._dense.parts import as_tall
+from orthojax._core.undefined import distance_from_square
+from orthojax._dense.parts import as_tall, batched_eye
 from orthojax._frames import angular_gaussian as distribution
 from orthojax._frames import subspaces
-from orthojax._frames.subspace_mean import subspace_mean
-from orthojax._group.means import weighted_operands
+from orthojax._frames.subspaces import subspace_mean
+from orthojax._group.geodesics import weighted_operands
 from orthojax._polar.factor import nearest_frames
 
 __all__ = [

@@ -9,15 +9,11 @@ from jaxtyping import Float, Inexact
 from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.axis import along_axis, checked_vectors
 from orthojax._core.dtypes import epsilon, tolerance
-from orthojax._core.kernel import kernel
+from orthojax._core.kernel import along_axis, checked_vectors, kernel
 from orthojax._core.linear import differentiable_if
-from orthojax._core.scalars import reciprocal, safe_sqrt
-from orthojax._core.scaling import normalized
-from orthojax._dense.identity import batched_eye
-from orthojax._dense.norms import unit_rows
-from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._core.scalars import reciprocal, safe_sqrt, scaled_exactly
+from orthojax._dense.parts import batched_eye, diagonal, entry_indices, unit_rows
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflect, reflector, triangularize
 from orthojax._polar.factor import reorthogonalize
@@ -124,7 +120,7 @@ def decompose(q: Operand, /) -> Float[Array, "*batch n n"]:
 
 @kernel("(n)")
 def _vector(x: Array) -> Array:
-    return unit_rows(reflector(normalized(x[..., None, :])[0], 0))[..., 0, :]
+    return unit_rows(reflector(scaled_exactly(x[..., None, :])[0], 0))[..., 0, :]
 
 
 @kernel("(r,n)")
@@ -135,7 +131,7 @@ def _product(v: Array) -> Array:
 def _formed(v: Array) -> Array:
     identity = batched_eye(v, (*v.shape[:-2], v.shape[-1], v.shape[-1]))
     # Nearly parallel rows add up their rounding errors.
-    return polish(reflect(normalized(v, (-1,))[0], identity)) if v.size else identity
+    return polish(reflect(scaled_exactly(v, (-1,))[0], identity)) if v.size else identity
 
 
 @kernel("(r,n),(n,m)")
@@ -146,7 +142,7 @@ def _apply(v: Array, x: Array, *, adjoint: bool) -> Array:
     # With more than n reflections, reverse mode would store x many times.
     if min(v.shape[-2], x.shape[-1]) > v.shape[-1]:
         return matmul(_formed(v), x)
-    return reflect(normalized(v, (-1,))[0], x)
+    return reflect(scaled_exactly(v, (-1,))[0], x)
 
 
 def _to_positive_axis(x: Array, j: Array) -> Array:

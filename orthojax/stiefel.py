@@ -15,15 +15,14 @@ from jaxtyping import Float, Inexact
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.kinks import distance_from_square
-from orthojax._core.rejection import without_derivative
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import as_tall
-from orthojax._dense.products import inner
+from orthojax._core.random import without_derivative
+from orthojax._core.undefined import distance_from_square
+from orthojax._dense.parts import as_tall, squared_norm
+from orthojax._dense.products import adjoint_times
 from orthojax._frames import retraction, tangent
 from orthojax._frames import von_mises_fisher as sampler
 from orthojax._frames.logarithm import frame_logarithm
-from orthojax._group.means import chordal_mean, weighted_operands
+from orthojax._group.geodesics import chordal_mean, weighted_operands
 from orthojax._polar.factor import nearest_frames
 
 __all__ = [
@@ -221,7 +220,7 @@ def _geodesic(x: Array, y: Array, t: Array) -> Array:
 def _distance(x: Array, y: Array) -> Array:
     def square(x: Array, y: Array) -> Array:
         v = frame_logarithm(x, y) if x.size else x
-        return squared_norm(v) - squared_norm(inner(x, v)) / 2
+        return squared_norm(v) - squared_norm(adjoint_times(x, v)) / 2
 
     return distance_from_square(as_tall(square, *nearest_frames(x, y)), x, y)
 

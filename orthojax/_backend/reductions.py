@@ -45,14 +45,3 @@ def total(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
 def largest(x: Array, axes: tuple[int, ...] = (-2, -1)) -> Array:
     """The maximum of non-negative entries over axes, which stay with length 1."""
     return _reduce(jnp.maximum, jnp.max, x, axes)
-
-
-def total_and_largest(x: Array) -> tuple[Array, Array]:
-    """Both along the last axis, in one launch, without derivatives."""
-    if thresholds.unrolls_reduction(x.shape[-1]):
-        return total(x, (-1,)), largest(x, (-1,))
-    zero = jnp.zeros((), x.dtype)
-    both = lax.reduce(
-        (x, x), (zero, zero), lambda a, b: (a[0] + b[0], jnp.maximum(a[1], b[1])), (x.ndim - 1,)
-    )
-    return both[0][..., None], both[1][..., None]

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from orthojax._backend.hints import materialize
 from orthojax._core.linear import linear_map
-from orthojax._core.scaling import power_of_two
+from orthojax._core.scalars import power_of_two
 
 Vector: TypeAlias = Sequence[Array]
 Matrix: TypeAlias = Sequence[Vector]

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.arguments import known_sizes
+from orthojax._core import arguments
+from orthojax._core.arguments import Operand, known_sizes
 from orthojax._core.dtypes import common_dtype, working_dtype
 from orthojax._core.nan import taint, tainted
 from orthojax._core.sharding import keep_sharding, vary_together
@@ -80,3 +81,38 @@ def kernel(
         return cast(Function, jax.jit(run, static_argnames=parameters.kwonlyargs))
 
     return decorate
+
+
+def checked_vectors(function: str, x: Operand, axis: int) -> tuple[Array, int]:
+    """`x` as an array, and its axis counted from the front."""
+    x = arguments.vectors(function, "x", x)
+    axis = arguments.axis(function, axis, x.shape, "axes of `x`,")
+    arguments.known_sizes(function, "x", x.shape, [x.shape[axis]])
+    return x, axis
+
+
+def along_axis(
+    operator: Callable[..., Array],
+    parts: Sequence[Array],
+    x: Array,
+    *,
+    axis: int,
+    seeds: Sequence[Array] = (),
+    **options: Any,
+) -> Array:
+    """Call `operator(x, *parts, *seeds)` as a kernel, with that axis last."""
+    compiled = _kernel_for(len(parts), len(seeds))
+    return compiled(x, *parts, *seeds, operator=operator, axis=axis, options=(*options.items(),))
+
+
+@functools.cache
+def _kernel_for(parts: int, seeds: int) -> Callable[..., Array]:
+    return kernel("()" + ",shared" * parts + ",int" * seeds, propagates_nan=True)(_along_axis)
+
+
+def _along_axis(
+    x: Array, *others: Array, operator: Callable[..., Array], axis: int, options: Any
+) -> Array:
+    if not x.size:
+        return x
+    return jnp.moveaxis(operator(jnp.moveaxis(x, axis, -1), *others, **dict(options)), -1, axis)

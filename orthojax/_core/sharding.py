@@ -11,7 +11,6 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from orthojax._backend.platform import mesh_of
@@ -93,24 +92,6 @@ def create_sharded(
     return result if sharding is None else lax.with_sharding_constraint(result, sharding)
 
 
-def on_each_shard(function: Callable[[Array], Any], m: Array) -> Any:
-    """Call a function that loops over the batch. XLA alone would first gather the batch."""
-    rank = m.ndim - 2
-    if rank == 0 or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
-        return function(m)
-
-    def partition(mesh: Any, operands: Any, results: Any) -> tuple[Any, ...]:
-        batch = NamedSharding(mesh, PartitionSpec(*tuple(operands[0].sharding.spec)[:rank]))
-        return mesh, function, jax.tree.map(lambda _: batch, results), (batch,)
-
-    results = jax.tree.leaves(jax.eval_shape(function, m))
-    axes = [[f"r{i}_{j}" for j in range(x.ndim - rank)] for i, x in enumerate(results)]
-    rule = "... m n -> " + ", ".join(" ".join(["...", *names]) for names in axes)
-    partitioned = custom_partitioning(function)
-    partitioned.def_partition(partition, sharding_rule=rule)
-    return partitioned(m)
-
-
 def vary_together(operands: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, mark shared operands as varying like the split ones.
 
@@ -123,12 +104,6 @@ def vary_together(operands: Sequence[Array]) -> list[Array]:
         lax.pcast(x, axes, to="varying") if axes else x
         for x, axes in zip(operands, missing, strict=True)
     ]
-
-
-def varying_like(x: Array, model: Array) -> Array:
-    """Undo `vary_together` for an x that is equal on the devices over which `model` is shared."""
-    own, wanted = (jax.typeof(y).manual_axis_type.varying for y in (x, model))
-    return lax.pmean(x, tuple(sorted(own - wanted, key=str))) if own - wanted else x
 
 
 def on_automatic_axes(function: Callable[..., list[Array]], operands: Sequence[Array]) -> Any:
@@ -187,12 +162,3 @@ def whole_batch(x: Array) -> Array:
     spec = PartitionSpec(None, *[PartitionSpec.UNCONSTRAINED] * (x.ndim - 1))
     with jax.sharding.use_abstract_mesh(mesh):
         return lax.with_sharding_constraint(x, spec)
-
-
-def split_like(x: Array, model: Array) -> Array:
-    """x, split as `model` is.
-
-    On automatic axes a traced array does not know its split, but XLA gives a sum the split of its
-    first term.
-    """
-    return 0 * lax.stop_gradient(model) + x if jax.typeof(model).sharding.mesh.auto_axes else x

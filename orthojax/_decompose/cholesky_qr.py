@@ -6,19 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._backend.batching import folds_vmap
+from orthojax._backend.platform import folds_vmap
 from orthojax._backend.reductions import total
 from orthojax._core.dtypes import tolerance
 from orthojax._core.loops import iterate
-from orthojax._core.scalars import is_zero, reciprocal, scale
-from orthojax._core.scaling import normalized
+from orthojax._core.scalars import is_zero, reciprocal, scale, scaled_exactly
 from orthojax._core.undefined import undefined_change
-from orthojax._dense.cholesky import whitening
-from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import triangular_inverse
-from orthojax._dense.norms import column_norms, squared_norm
-from orthojax._dense.parts import adjoint, diagonal, entry_indices, upper_half
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.inverse import triangular_inverse, whitening
+from orthojax._dense.parts import (
+    adjoint,
+    column_norms,
+    diagonal,
+    entry_indices,
+    eye_like,
+    squared_norm,
+    upper_half,
+)
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul
 from orthojax._polar.factor import reorthogonalize
 
 # A shifted pass gains a factor of about 1/√eps in condition number, less for large matrices.
@@ -33,7 +37,7 @@ class Pass(NamedTuple):
 
     q: Array
     r: Array
-    rough: Array
+    far_from_orthogonal: Array
 
 
 def cholesky_pass(x: Array, *, shifted: bool = True) -> Pass:
@@ -42,13 +46,16 @@ def cholesky_pass(x: Array, *, shifted: bool = True) -> Pass:
     That squares the condition number. So the Gram matrix is `shifted` by its rounding error (Fukaya
     and others, 2020), which keeps it definite, and leaves Q short where x is near zero.
     """
-    gram = inner(x, x)
-    rough = squared_norm(gram - eye_like(gram)) > 0.25
+    gram = gram_matrix(x)
+    far_from_orthogonal = squared_norm(gram - eye_like(gram)) > 0.25
     if shifted:
         size = jnp.maximum(jnp.sqrt(squared_norm(lax.stop_gradient(gram))), 1)
-        gram += scale(eye_like(gram), jnp.where(rough, tolerance(x.shape[-2], x.dtype) * size, 0))
+        gram += scale(
+            eye_like(gram),
+            jnp.where(far_from_orthogonal, tolerance(x.shape[-2], x.dtype) * size, 0),
+        )
     w = whitening(gram)
-    return Pass(matmul(x, w), inner(w, gram), rough)
+    return Pass(matmul(x, w), adjoint_times(w, gram), far_from_orthogonal)
 
 
 @jax.custom_jvp
@@ -58,9 +65,9 @@ def cholesky_qr(m: Array) -> Array:
 
     def one_pass(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         found = cholesky_pass(state[0])
-        return found.q, found.rough
+        return found.q, found.far_from_orthogonal
 
-    x = normalized(m)[0]
+    x = scaled_exactly(m)[0]
     x = iterate(lambda state: state[1], one_pass, (x, ~is_zero(squared_norm(x))), _PASSES)[0]
     # Columns that depend exactly on earlier ones are still zero; the polar factor fills them in.
     return reorthogonalize(x)
@@ -71,8 +78,8 @@ def dependent_columns(q: Array, m: Array, level: float) -> Array:
 
     The diagonal of R alone would miss a column that is a small difference of large ones.
     """
-    q, m = lax.stop_gradient((q, normalized(m, (-2,))[0]))
-    r = scale(inner(q, m), reciprocal(column_norms(m)))
+    q, m = lax.stop_gradient((q, scaled_exactly(m, (-2,))[0]))
+    r = scale(adjoint_times(q, m), reciprocal(column_norms(m)))
     small = ~(diagonal(r).real > level)
     return small | ~(column_norms(_inverse_without(r, small)) * level < 1)
 
@@ -82,10 +89,12 @@ def q_derivative(q: Array, m: Array, dm: Array, dependent: Array) -> Array:
 
     That is the derivative of the columns before the first of those, and keeps Q orthogonal.
     """
-    x, units = normalized(m, (-2,))
+    x, units = scaled_exactly(m, (-2,))
     # With B = dM·R⁻¹: dQ = B − Q·U, where U is upper triangular with QᴴB − U skew.
-    b = matmul(scale(dm, jnp.where(dependent, 0, units)), _inverse_without(inner(q, x), dependent))
-    along = inner(q, b)
+    b = matmul(
+        scale(dm, jnp.where(dependent, 0, units)), _inverse_without(adjoint_times(q, x), dependent)
+    )
+    along = adjoint_times(q, b)
     return b - matmul(q, upper_half(along + adjoint(along)))
 
 

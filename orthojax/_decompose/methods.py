@@ -18,17 +18,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import batch_length, folds_vmap
-from orthojax._backend.platform import by_platform, mesh_of
+from orthojax._backend.platform import batch_length, by_platform, folds_vmap, mesh_of
 from orthojax._backend.reductions import total
+from orthojax._core.dtypes import tolerance
+from orthojax._core.loops import any_in_batch
+from orthojax._core.nan import is_finite
 from orthojax._core.scalars import abs2
-from orthojax._decompose.batched_qr import batched_qr, qr_by_cholesky
+from orthojax._decompose.cholesky_qr import cholesky_pass
 from orthojax._dense import jacobi, lapack
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.identity import batched_eye
-from orthojax._dense.parts import adjoint, diagonal, hermitian_part, sorting_matrix
-from orthojax._dense.products import inner, matmul
-from orthojax._dense.reflections import reflect_staircase, triangularize
+from orthojax._dense.parts import adjoint, batched_eye, diagonal, entry_indices, hermitian_part
+from orthojax._dense.products import adjoint_times, matmul
+from orthojax._dense.reflections import factor_by_library, reflect_staircase, triangularize
 from orthojax._polar.factor import polar_factor
 from orthojax._polar.newton_schulz import polish, polish_if_needed
 
@@ -49,7 +50,7 @@ def reduced_qr(m: Array) -> tuple[Array, Array]:
     rank = min(m.shape[-2:])
     narrow = rank <= thresholds.HOUSEHOLDER_QR and batch_length(m) >= thresholds.FEW_MATRICES
     cpu = (lambda m: qr_by_reflections(m, rank)) if narrow else _qr_by_library
-    return by_platform(m, cpu=cpu, accelerator=batched_qr)
+    return by_platform(m, cpu=cpu, accelerator=_batched_qr)
 
 
 @folds_vmap
@@ -89,7 +90,7 @@ def _may_split_rows(m: Array) -> bool:
 def _qr_by_sums(m: Array) -> tuple[Array, Array]:
     """Our reflections, with an R that is a sum over the rows, since a slice would move them."""
     q = qr_by_reflections(m, m.shape[-1])[0]
-    return q, jnp.triu(inner(q, m))
+    return q, jnp.triu(adjoint_times(q, m))
 
 
 def _qr_by_library(m: Array) -> tuple[Array, Array]:
@@ -104,13 +105,13 @@ def _svd_by_rotations(m: Array) -> tuple[Array, Array, Array]:
 
 def _svd_by_polar_factor(m: Array) -> tuple[Array, Array, Array]:
     q = polar_factor(m)
-    h = hermitian_part(inner(q, m))
+    h = hermitian_part(adjoint_times(q, m))
     if h.shape[-1] <= 2:
         values, v = eigenpairs(-h)
     else:
         # The library finds the small eigenvalues of a graded matrix only if its diagonal descends.
-        order = sorting_matrix(-diagonal(h).real).astype(h.dtype)
-        values, v = eigenpairs(-inner(order, matmul(h, order)))
+        order = _sorting_matrix(-diagonal(h).real).astype(h.dtype)
+        values, v = eigenpairs(-adjoint_times(order, matmul(h, order)))
         v = matmul(order, v)
     # A negative singular value is a rounding error. Made zero, it would lose its derivative.
     return polish(matmul(q, v)), lax.cummin(jnp.abs(values), values.ndim - 1), v
@@ -133,3 +134,34 @@ def _polished(vectors: Array, large: Callable[[Array], Array]) -> Array:
 def _checked(q: Array) -> Array:
     """The vectors of LAPACK's QR and SVD can miss the bound if they have many equal entries."""
     return polish_if_needed(q) if q.shape[-2] > thresholds.LONG_SUM else q
+
+
+def _sorting_matrix(values: Array) -> Array:
+    """The permutation P for which the row `values @ P` ascends. Ties keep their order."""
+    order = jnp.argsort(values).astype(jnp.int32)
+    return (order == entry_indices(values)[1].mT).astype(values.dtype)
+
+
+def _batched_qr(m: Array) -> tuple[Array, Array]:
+    """Q and R on an accelerator, whose library would loop over a batch of long matrices."""
+    n, k = m.shape[-2:]
+    if n < k:
+        q, r = _batched_qr(m[..., :n])
+        return q, jnp.concatenate([r, adjoint_times(q, m[..., n:])], axis=-1)
+    if n <= thresholds.BATCHED_QR or n < 2 * k:
+        return _qr_by_batched_reflections(m)
+    return qr_by_cholesky(m, rescue=_qr_by_batched_reflections)
+
+
+def _qr_by_batched_reflections(m: Array) -> tuple[Array, Array]:
+    q, r = factor_by_library(m)
+    return polish(q), r
+
+
+def qr_by_cholesky(m: Array, rescue: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Two passes of Cholesky QR on a tall m, or the `rescue` if they are not accurate."""
+    q, _, far_from_orthogonal = cholesky_pass(cholesky_pass(m, shifted=False).q, shifted=False)
+    r, allowed = jnp.triu(adjoint_times(q, m)), tolerance(m.shape[-2], m.dtype)
+    excess = total(abs2(m - matmul(q, r)) - (allowed / 4) ** 2 * abs2(m), (-2,))
+    accurate = ~far_from_orthogonal & jnp.all(excess <= 0, axis=-1, keepdims=True)
+    return lax.cond(any_in_batch(~accurate & is_finite(m)), rescue, lambda _: (q, r), m)

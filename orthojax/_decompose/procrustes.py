@@ -14,16 +14,13 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import split
 from orthojax._core.kernel import kernel
-from orthojax._core.kinks import smooth_where
 from orthojax._core.loops import any_in_batch
-from orthojax._core.scalars import abs2, is_zero, scale
-from orthojax._core.scaling import normalized, normalized_over
-from orthojax._dense.cholesky import whitening
+from orthojax._core.scalars import abs2, is_zero, scale, scaled_exactly, scaled_exactly_over
+from orthojax._core.undefined import smooth_where
 from orthojax._dense.hermitian import diagonalize_rarely
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import column_norms, squared_norm
-from orthojax._dense.parts import adjoint, entry_indices
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.inverse import whitening
+from orthojax._dense.parts import adjoint, column_norms, entry_indices, eye_like, squared_norm
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul
 from orthojax._polar.factor import is_reflection, polar_factor
 from orthojax._polar.newton_schulz import polish
 
@@ -96,7 +93,7 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
 
     def covariance(b: Array) -> tuple[Array, Array]:
         lengths = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
-        return inner(a, b if weights is None else b * weights), lengths
+        return adjoint_times(a, b if weights is None else b * weights), lengths
 
     def on_principal_axes() -> tuple[Array, ...]:
         axes = _principal_axes(b * roots, special)
@@ -128,10 +125,10 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
 
 def _is_thin(m: Array, special: bool) -> Array:
     """Whether the small singular values of a covariance may have lost their digits."""
-    m = normalized(m)[0]
+    m = scaled_exactly(m)[0]
     size = squared_norm(m)
     if not thresholds.has_closed_form(m.shape, m.dtype):
-        gram, floor = inner(m, m), _THIN**2 * size / m.shape[-1]
+        gram, floor = gram_matrix(m), _THIN**2 * size / m.shape[-1]
         factor = whitening(
             gram + scale(eye_like(gram), floor / 2 + is_zero(size).astype(size.dtype))
         )
@@ -145,13 +142,13 @@ def _is_thin(m: Array, special: bool) -> Array:
     return (
         flat
         if len(entries) == 2
-        else flat | (size**2 - squared_norm(inner(m, m)) < 2 * (_THIN * size) ** 2)
+        else flat | (size**2 - squared_norm(gram_matrix(m)) < 2 * (_THIN * size) ** 2)
     )
 
 
 def _principal_axes(points: Array, special: bool) -> Array:
     """The axes as columns, the longest first, without derivatives. If `special`, a rotation."""
-    axes = diagonalize_rarely(-inner(points, points))[1]
+    axes = diagonalize_rarely(-gram_matrix(points))[1]
     if special:
         return jnp.where((entry_indices(axes)[1] == 0) & is_reflection(axes), -axes, axes)
     return axes
@@ -159,11 +156,11 @@ def _principal_axes(points: Array, special: bool) -> Array:
 
 @kernel("(m,d),(m,e)", propagates_nan=True)
 def _procrustes(a: Array, b: Array, *, special: bool) -> Array:
-    return procrustes_factor(normalized(a)[0], normalized(b)[0], None, special)
+    return procrustes_factor(scaled_exactly(a)[0], scaled_exactly(b)[0], None, special)
 
 
 @kernel("(m,d),(m,e),(m)", settings=1, propagates_nan=True)
 def _weighted_procrustes(a: Array, b: Array, weights: Array, *, special: bool) -> Array:
     weights = weights[..., None]
-    a, b = (normalized_over(x, weights != 0)[0] for x in (a, b))
-    return procrustes_factor(a, b, normalized(weights)[0], special)
+    a, b = (scaled_exactly_over(x, weights != 0)[0] for x in (a, b))
+    return procrustes_factor(a, b, scaled_exactly(weights)[0], special)

@@ -15,15 +15,20 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.scalars import phase, scale
-from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.scalars import magnitude, phase, scale, scaled_exactly
 from orthojax._core.undefined import first_order_only, nudged, undefined
 from orthojax._decompose.cholesky_qr import dependent_columns, from_first, q_derivative
 from orthojax._decompose.methods import qr_by_reflections, reduced_qr
-from orthojax._dense.identity import batched_eye
-from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import adjoint, diagonal, entry_indices, hermitian_part, skew_part
-from orthojax._dense.products import inner, matmul, outer
+from orthojax._dense.parts import (
+    adjoint,
+    batched_eye,
+    column_norms,
+    diagonal,
+    entry_indices,
+    hermitian_part,
+    skew_part,
+)
+from orthojax._dense.products import adjoint_times, matmul, outer
 
 
 class QR(NamedTuple):
@@ -72,7 +77,7 @@ def _qr(m: Array, *, mode: str, invariant: bool) -> QR:
     rank, width = min(n, k), n if mode == "complete" else min(n, k)
     if not m.size:
         return QR(batched_eye(m, (*batch, n, width)), m[..., :width, :])
-    x, units = normalized(m, (-2,))
+    x, units = scaled_exactly(m, (-2,))
     q, r = _factor(lax.stop_gradient(x), width)
     # An invariant loss cancels terms of size 1/pivot, and needs some digits left.
     level = max(tolerance(n, m.dtype), epsilon(m) ** 0.75 * invariant)
@@ -125,11 +130,14 @@ def _following_jvp(
         rest = jax.jvp(lambda q: qr_by_reflections(q, width)[0], (q[..., :rank],), (dq,))[1]
         dq = jnp.concatenate([dq, rest[..., rank:]], axis=-1)
     if not invariant:
-        return (q, r), (dq, _triangle(inner(dq, m) + inner(q, dm)))
+        return (q, r), (dq, _triangle(adjoint_times(dq, m) + adjoint_times(q, dm)))
     # R = QᴴM has the Gram matrix of M to first order, but a dependent column leaves the triangle.
     late = _padded(from_first(primals[4]), width, "edge").mT
-    along = inner(q, first_order_only(dm, m, late[..., -1:, :]))
-    return (q, r), (dq, jnp.where(late, along, inner(q, dm)) - _rotation_of_rows(inner(q, dq), r))
+    along = adjoint_times(q, first_order_only(dm, m, late[..., -1:, :]))
+    return (q, r), (
+        dq,
+        jnp.where(late, along, adjoint_times(q, dm)) - _rotation_of_rows(adjoint_times(q, dq), r),
+    )
 
 
 def _rotation_of_rows(omega: Array, r: Array) -> Array:

@@ -14,8 +14,13 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless, taint, tainted
-from orthojax._core.scalars import is_zero, reciprocal, safe_sqrt
-from orthojax._core.scaling import normalized, normalized_over
+from orthojax._core.scalars import (
+    is_zero,
+    reciprocal,
+    safe_sqrt,
+    scaled_exactly,
+    scaled_exactly_over,
+)
 from orthojax._decompose.procrustes import procrustes_factor, row_weights
 from orthojax._dense.parts import entry_indices
 from orthojax._dense.products import matmul
@@ -84,10 +89,10 @@ def _unweighted(a: Array, b: Array, *, scaled: bool, special: bool) -> Superposi
 
 @kernel("(m,d),(m,d),(m)", settings=1, propagates_nan=True)
 def _weighted(a: Array, b: Array, weights: Array, *, scaled: bool, special: bool) -> Superposition:
-    weights = normalized(weights[..., None])[0]
+    weights = scaled_exactly(weights[..., None])[0]
     # A row that had to be dropped says nothing about its weight's derivative.
     for x in (a, b):
-        dropped = (normalized_over(x, weights != 0)[0] == 0) & (x != 0) & (weights == 0)
+        dropped = (scaled_exactly_over(x, weights != 0)[0] == 0) & (x != 0) & (weights == 0)
         weights = jnp.where(dropped.any(-1, keepdims=True), 0, weights)
     mass = total(weights * nan_unless(weights >= 0, weights))
     return _superpose(a, b, weights / mass, scaled, special)
@@ -101,7 +106,7 @@ def _centred(x: Array, shares: Array) -> tuple[Array, Array, Array]:
     row = entry_indices(x)[0]
     heaviest = largest(jnp.where(shares == largest(shares), row, 0))
     anchor = lax.stop_gradient(total(jnp.where(row == heaviest, x, 0), (-2,)))
-    x, unit = normalized_over(x - anchor, shares != 0)
+    x, unit = scaled_exactly_over(x - anchor, shares != 0)
     mean = total(shares * x, (-2,))
     return x - mean, unit, anchor + mean / unit
 
@@ -117,7 +122,7 @@ def _superpose(a: Array, b: Array, shares: Array, scaled: bool, special: bool) -
         residuals = (fitted * turned - b) / unit_b
     else:
         residuals = turned / unit_a - b / unit_b
-    residuals, unit = normalized_over(residuals, shares != 0)
+    residuals, unit = scaled_exactly_over(residuals, shares != 0)
     rmsd = safe_sqrt(total(shares * residuals**2)) / unit
     translation = centre_b - factor * matmul(centre_a, rotation)
     found = Superposition(rotation, translation[..., 0, :], factor[..., 0, 0], rmsd[..., 0, 0])

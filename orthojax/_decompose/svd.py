@@ -13,15 +13,13 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import common_dtype, epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import is_zero, reciprocal, scale
-from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.scalars import is_zero, magnitude, reciprocal, scale, scaled_exactly
 from orthojax._core.undefined import nudged, once_differentiable, undefined
 from orthojax._decompose import ties
-from orthojax._decompose.eigenvectors import phase_change, phases, value_change
+from orthojax._decompose.eigh import phase_change, phases, value_change
 from orthojax._decompose.methods import tall_svd
-from orthojax._dense.parts import adjoint, entry_indices
-from orthojax._dense.perturbation import fixed_perturbation
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import adjoint, entry_indices, fixed_perturbation
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._polar.factor import is_reflection
 
 Factors = tuple[Array, Array, Array]
@@ -77,7 +75,7 @@ def svd(m: Operand, /, *, special: bool = False, invariant: bool = False) -> SVD
 
 @kernel("(n,k)")
 def _svd(m: Array, *, special: bool, invariant: bool, dtype: jnp.dtype) -> SVD:
-    x, unit = normalized(m)
+    x, unit = scaled_exactly(m)
     u, s, v = singular_factors(x, special=special, invariant=invariant, dtype=dtype)
     return SVD(u, (s / unit)[..., 0, :], adjoint(v))
 
@@ -158,7 +156,7 @@ def _following_jvp(
 
     def parts(x: Array) -> list[Array]:
         """The part of x along U in its coordinates, and for a tall matrix the rest."""
-        along = inner(u, x)
+        along = adjoint_times(u, x)
         return [along, x - matmul(u, along)] if tall else [along]
 
     def equation(x: list[Array]) -> list[Array]:
@@ -170,7 +168,7 @@ def _following_jvp(
         inside = matmul(left, c) - matmul(c, right)
         if not tall:
             return [inside]
-        return [inside - inner(x[1], *rest), matmul(x[1], c) - matmul(*rest, right)]
+        return [inside - adjoint_times(x[1], *rest), matmul(x[1], c) - matmul(*rest, right)]
 
     def solve(_: object, b: list[Array]) -> list[Array]:
         inside = scale(b[0], own) + scale(adjoint(b[0]), other)

@@ -8,8 +8,7 @@ from jax import Array
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.scalars import reciprocal
-from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import entry_indices
+from orthojax._dense.parts import column_norms, entry_indices
 from orthojax._dense.rounding import rounding_level, value_error
 
 # Equal values of a matrix that is itself a rounded product lie within this multiple of their error.

@@ -14,13 +14,10 @@ from jax import Array, lax
 from orthojax._backend.reductions import largest
 from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import iterate
-from orthojax._core.scalars import reciprocal, scale
-from orthojax._core.scaling import normalized
+from orthojax._core.scalars import reciprocal, scale, scaled_exactly
 from orthojax._dense.hermitian import diagonalize_rarely
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import diagonal, hermitian_part, skew_part
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import diagonal, eye_like, hermitian_part, skew_part, squared_norm
+from orthojax._dense.products import adjoint_times, matmul
 
 # A value under this share of the largest would lose three digits, and so counts as small.
 SMALL_SHARE = 2.0**-10
@@ -58,12 +55,14 @@ def diagonalize_graded(
 
     def refine(_: Array, now: _Round) -> _Round:
         inside = now.small & now.small.mT
-        projected = hermitian_part(inner(now.vectors, matmul(h, now.vectors)))
+        projected = hermitian_part(adjoint_times(now.vectors, matmul(h, now.vectors)))
         # To first order, this is how far each small value's vector leans towards the others.
         lean = scale(projected, reciprocal(now.values.mT, now.small & ~now.small.mT))
         # A large lean is a quotient of rounding errors, and would spoil the vectors.
         lean = jnp.where(jnp.abs(lean) < epsilon(h) ** 0.25, lean, 0)
-        block, unit = normalized(jnp.where(inside, projected - inner(lean, projected), 0))
+        block, unit = scaled_exactly(
+            jnp.where(inside, projected - adjoint_times(lean, projected), 0)
+        )
         # The other values are put above those of the block, which so keep their places.
         above = jnp.where(now.small, 0, 1 + jnp.sqrt(squared_norm(block)))
         values, turn = diagonalize_rarely(block + scale(identity, above))

@@ -1,4 +1,4 @@
-"""Inverses that need no pivoting.
+"""Inverses that need no pivoting, and the inverse of the Cholesky factor.
 
 A CPU takes them all by one block elimination. An accelerator would launch kernels for every block,
 and calls the library's batched factorizations and triangular solves instead.
@@ -12,15 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import batch_length, folds_vmap
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import batch_length, by_platform, folds_vmap
+from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import repeat
 from orthojax._core.scalars import scale
 from orthojax._dense import lapack
-from orthojax._dense.identity import batched_eye, pad_with_identity
-from orthojax._dense.parts import adjoint, entry_indices, window
-from orthojax._dense.products import matmul, sandwich
+from orthojax._dense.parts import adjoint, batched_eye, entry_indices, pad_with_identity, upper_half
+from orthojax._dense.products import adjoint_times, matmul, sandwich
 
 
 def inverse(m: Array) -> Array:
@@ -96,8 +95,8 @@ def _by_blocks(m: Array) -> Array:
 def _eliminate(m: Array, start: Array | int, block: int) -> Array:
     """One step of Gauss-Jordan elimination in place: an update of rank `block`."""
     row, column = (index - start for index in entry_indices(m))
-    rows, columns = (window(m, start, block, axis) for axis in (-2, -1))
-    pivot = window(rows, start, block, -1)
+    rows, columns = (_window(m, start, block, axis) for axis in (-2, -1))
+    pivot = _window(rows, start, block, -1)
     # With ±I in the pivot's place, the same update also writes the pivot's rows and columns.
     unit = (column == entry_indices(rows)[0]).astype(m.dtype)
     in_rows, in_columns = ((index >= 0) & (index < block) for index in (row, column))
@@ -107,3 +106,47 @@ def _eliminate(m: Array, start: Array | int, block: int) -> Array:
     else:
         update = matmul(columns, matmul(_by_blocks(pivot), rows))
     return scale(m, ~(in_rows | in_columns)) - update
+
+
+def _window(x: Array, start: Array | int, size: int, axis: int) -> Array:
+    """`size` rows or columns from `start`, which may be traced."""
+    if isinstance(start, int):
+        return lax.slice_in_dim(x, start, start + size, axis=x.ndim + axis)
+    return lax.dynamic_slice_in_dim(x, start, size, x.ndim + axis)
+
+
+@jax.custom_jvp
+def whitening(gram: Array) -> Array:
+    """The upper triangular W with a positive diagonal and Wᴴ·gram·W = I. Entries are of order 1."""
+    return by_platform(
+        gram, cpu=folds_vmap(_whitening_by_blocks), accelerator=inverse_cholesky_factor
+    )
+
+
+def _whitening_by_blocks(gram: Array) -> Array:
+    """Block Gram-Schmidt on the columns of I, in the inner product that `gram` defines."""
+    k = gram.shape[-1]
+    if k == 1:
+        return lax.rsqrt(jnp.maximum(gram.real, epsilon(gram))).astype(gram.dtype)
+    block = thresholds.elimination_block(k, batch_length(gram))
+    gram = pad_with_identity(gram, -k % block)
+    column = entry_indices(gram)[1]
+
+    def eliminate(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, last = step * block, gram.ndim - 1
+        own, basis = (lax.dynamic_slice_in_dim(x, start, block, last) for x in state)
+        pivot = _whitening_by_blocks(lax.dynamic_slice_in_dim(own, start, block, last - 1))
+        own, basis = matmul(own, pivot), matmul(basis, pivot)
+        later = jnp.where(column // block > step, adjoint(own), 0)
+        w = lax.dynamic_update_slice_in_dim(state[1] - matmul(basis, later), basis, start, last)
+        return state[0] - matmul(own, later), w
+
+    start = (gram, batched_eye(gram, gram.shape))
+    return repeat(eliminate, start, gram.shape[-1] // block)[1][..., :k, :k]
+
+
+@whitening.defjvp
+def _whitening_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # dW = −W·U for the upper triangular U with U + Uᴴ = Wᴴ·dG·W.
+    w = whitening(*primals)
+    return w, -matmul(w, upper_half(adjoint_times(w, matmul(*tangents, w))))

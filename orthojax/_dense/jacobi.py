@@ -18,9 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import folds_vmap
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import by_platform, folds_vmap
 from orthojax._core.dtypes import epsilon
 from orthojax._core.entries import Matrix, choose, dot, join, split
 from orthojax._core.loops import iterate, repeat

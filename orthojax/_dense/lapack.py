@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import batch_length, folds_vmap
-from orthojax._backend.platform import mesh_of
-from orthojax._core.sharding import on_each_shard
+from orthojax._backend.platform import batch_length, folds_vmap, mesh_of
 from orthojax._dense.parts import adjoint
 
 
@@ -77,7 +77,7 @@ def _within_limits(m: Array, *, routine: Callable[[Array], Any], jacobi: bool) -
         return jax.tree.map(lambda x: x.reshape(m.shape[:-2] + x.shape[1:]), results)
 
     # A call on a single matrix waits for no other thread, and so cannot deadlock.
-    one_by_one = functools.partial(on_each_shard, functools.partial(in_a_loop, None))
+    one_by_one = functools.partial(_on_each_shard, functools.partial(in_a_loop, None))
     in_pieces = functools.partial(in_a_loop, thresholds.SOLVER_BATCH)
     # This is about the real platform, whichever paths it runs.
     return lax.platform_dependent(
@@ -85,3 +85,21 @@ def _within_limits(m: Array, *, routine: Callable[[Array], Any], jacobi: bool) -
         cpu=one_by_one if thresholds.LAPACK_DEADLOCKS else routine,
         default=in_pieces if too_long else routine,
     )
+
+
+def _on_each_shard(function: Callable[[Array], Any], m: Array) -> Any:
+    """Call a function that loops over the batch. XLA alone would first gather the batch."""
+    rank = m.ndim - 2
+    if rank == 0 or jax.device_count() == 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return function(m)
+
+    def partition(mesh: Any, operands: Any, results: Any) -> tuple[Any, ...]:
+        batch = NamedSharding(mesh, PartitionSpec(*tuple(operands[0].sharding.spec)[:rank]))
+        return mesh, function, jax.tree.map(lambda _: batch, results), (batch,)
+
+    results = jax.tree.leaves(jax.eval_shape(function, m))
+    axes = [[f"r{i}_{j}" for j in range(x.ndim - rank)] for i, x in enumerate(results)]
+    rule = "... m n -> " + ", ".join(" ".join(["...", *names]) for names in axes)
+    partitioned = custom_partitioning(function)
+    partitioned.def_partition(partition, sharding_rule=rule)
+    return partitioned(m)

@@ -1,9 +1,12 @@
-"""Transposes, parts and entries of batched matrices."""
+"""Transposes, parts, entries and norms of batched matrices, and constant ones that fit a batch."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from orthojax._backend.reductions import total
+from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
 
 
 def adjoint(a: Array) -> Array:
@@ -45,20 +48,57 @@ def diagonal(x: Array) -> Array:
     return lax.slice_in_dim(flat, 0, n * n, n + 1, x.ndim - 1)
 
 
-def sorting_matrix(values: Array) -> Array:
-    """The permutation P for which the row `values @ P` ascends. Ties keep their order."""
-    order = jnp.argsort(values).astype(jnp.int32)
-    return (order == entry_indices(values)[1].mT).astype(values.dtype)
-
-
 def upper_half(h: Array) -> Array:
     """The upper triangular U with U + Uᴴ = h, for a Hermitian h."""
     row, column = entry_indices(h)
     return jnp.where(row == column, 0.5 * h, jnp.triu(h))
 
 
-def window(x: Array, start: Array | int, size: int, axis: int) -> Array:
-    """`size` rows or columns from `start`, which may be traced."""
-    if isinstance(start, int):
-        return lax.slice_in_dim(x, start, start + size, axis=x.ndim + axis)
-    return lax.dynamic_slice_in_dim(x, start, size, x.ndim + axis)
+def eye_like(x: Array) -> Array:
+    """The n×k identity at x's rank and dtype."""
+    row, column = entry_indices(x)
+    return (row == column).astype(x.dtype)
+
+
+def batched_eye(like: Array, shape: tuple[int, ...]) -> Array:
+    """An identity for every matrix of `shape`, which unlike `eye_like` can start a loop."""
+    zeros = jnp.zeros_like(like, shape=shape)
+    return zeros + eye_like(zeros)
+
+
+def pad_with_identity(m: Array, extra: int) -> Array:
+    """The block diagonal of a square matrix and an identity of size `extra`."""
+    if extra == 0:
+        return m
+    padded = jnp.pad(m, [(0, 0)] * (m.ndim - 2) + [(0, extra)] * 2)
+    return jnp.where(entry_indices(padded)[0] < m.shape[-1], padded, eye_like(padded))
+
+
+def squared_norm(x: Array) -> Array:
+    """The squared Frobenius norm."""
+    return total(abs2(x))
+
+
+def mean_eigenvalue(h: Array) -> Array:
+    """The trace of a Hermitian matrix over its size."""
+    return total(diagonal(h.real) / h.shape[-1], (-1,))
+
+
+def column_norms(x: Array) -> Array:
+    """The length of each column, as a row, without derivatives."""
+    return jnp.sqrt(total(abs2(lax.stop_gradient(x)), (-2,)))
+
+
+def unit_rows(x: Array) -> Array:
+    """Rows with entries of order 1, over their lengths. Zero stays zero."""
+    length = safe_sqrt(total(abs2(x), (-1,)))
+    return scale(x, reciprocal(length))
+
+
+def fixed_perturbation(like: Array, seed: Array | int) -> Array:
+    """A matrix without structure, with entries in [−1, 1], from a multiplicative hash."""
+    row, column = entry_indices(like)
+    bits = (row * like.shape[-1] + column + (seed + 1) * 7919).astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ bits >> 15) * jnp.uint32(0x9E3779B1)
+    return (bits >> 8).astype(like.dtype) * 2.0**-23 - 1

@@ -11,10 +11,8 @@ from orthojax._core.dtypes import epsilon
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import abs2, phase
 from orthojax._dense import lapack
-from orthojax._dense.identity import batched_eye, eye_like
 from orthojax._dense.inverse import triangular_inverse
-from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._dense.parts import batched_eye, column_norms, diagonal, entry_indices, eye_like
 from orthojax._dense.products import matmul, sandwich
 from orthojax._dense.reflections import reflect, triangularize
 

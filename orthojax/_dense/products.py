@@ -13,7 +13,6 @@ from orthojax._backend.hints import materialize
 from orthojax._backend.platform import by_platform, mesh_of
 from orthojax._backend.reductions import slices, total
 from orthojax._core.scalars import abs2
-from orthojax._dense.identity import eye_like
 from orthojax._dense.parts import adjoint, entry_indices
 
 # The default would be TF32 on a GPU, and bfloat16 on a TPU.
@@ -27,9 +26,14 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 @jax.jit
-def inner(a: Array, b: Array) -> Array:
+def adjoint_times(a: Array, b: Array) -> Array:
     """The product aᴴ @ b."""
     return _product(a, b, adjoint)
+
+
+def gram_matrix(x: Array) -> Array:
+    """The product xᴴ @ x."""
+    return adjoint_times(x, x)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -94,12 +98,6 @@ def with_accurate_diagonal(gram: Array, x: Array) -> Array:
         return gram
     row, column = entry_indices(gram)
     return jnp.where(row == column, total(abs2(x), (-2,)).astype(gram.dtype), gram)
-
-
-def times_affine(x: Array, constant: Array | float, factor: Array | float, m: Array) -> Array:
-    """x·(constant·I + factor·m), for real numbers."""
-    constant, factor = (jnp.asarray(c).astype(x.dtype) for c in (constant, factor))
-    return matmul(x, constant * eye_like(m) + factor * m)
 
 
 def sandwich(sides: Array, middle: Array) -> Array:

@@ -14,13 +14,19 @@ from orthojax._backend.hints import materialize
 from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import total
 from orthojax._core.loops import fold, repeat
-from orthojax._core.scalars import abs2, is_zero, phase, reciprocal, safe_sqrt, scale
-from orthojax._core.scaling import normalized
+from orthojax._core.scalars import (
+    abs2,
+    is_zero,
+    phase,
+    reciprocal,
+    safe_sqrt,
+    scale,
+    scaled_exactly,
+)
 from orthojax._dense import lapack
-from orthojax._dense.identity import batched_eye, eye_like
 from orthojax._dense.inverse import triangular_inverse
-from orthojax._dense.parts import adjoint, entry_indices
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import adjoint, batched_eye, entry_indices, eye_like
+from orthojax._dense.products import adjoint_times, matmul
 
 
 def reflector(x: Array, j: Array | int) -> Array:
@@ -45,7 +51,7 @@ def triangularize(
     def clear(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, x = state
         pivot = lax.dynamic_slice_in_dim(x, j, 1, m.ndim - 2)
-        pivot = materialize(normalized(jnp.where(column >= j, pivot, 0))[0])
+        pivot = materialize(scaled_exactly(jnp.where(column >= j, pivot, 0))[0])
         v = materialize(choose(pivot, j))
         square = total(abs2(v), (-1,))
         along = scale(matmul(x, adjoint(v)), 2 * reciprocal(square))
@@ -72,7 +78,7 @@ def coupling_of(vh: Array, diagonal: Array | None = None) -> Array:
 
 
 def _apply(vh: Array, coupling: Array, x: Array) -> Array:
-    return x - inner(vh, matmul(coupling, matmul(vh, x)))
+    return x - adjoint_times(vh, matmul(coupling, matmul(vh, x)))
 
 
 def reflect(rows: Array, x: Array) -> Array:

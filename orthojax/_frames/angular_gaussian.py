@@ -13,15 +13,12 @@ from orthojax._core.dtypes import common_dtype, working_dtype
 from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
 from orthojax._core.random import gaussian, positions, seed_of
-from orthojax._core.scaling import normalized
+from orthojax._core.scalars import scaled_exactly
 from orthojax._core.sharding import keep_sharding, vary_together
 from orthojax._decompose.cholesky_qr import cholesky_qr
-from orthojax._dense.cholesky import whitening
-from orthojax._dense.identity import eye_like
-from orthojax._dense.inverse import triangular_inverse
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import diagonal, hermitian_part
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.inverse import triangular_inverse, whitening
+from orthojax._dense.parts import diagonal, eye_like, hermitian_part, squared_norm
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._polar.factor import nearest_orthogonal
 
 
@@ -30,11 +27,11 @@ def _factored(covariance: Array, *, inverted: bool) -> Array:
     """The triangular L with L·Lᵀ a multiple of the covariance, or L⁻¹. NaN if there is none."""
     if not covariance.size:
         return covariance
-    h = hermitian_part(normalized(covariance)[0])
+    h = hermitian_part(scaled_exactly(covariance)[0])
     unit = lax.rsqrt(lax.stop_gradient(diagonal(h)))
     h = h * unit * unit.mT
     w = whitening(h)
-    error = lax.stop_gradient(inner(w, matmul(h, w))) - eye_like(h)
+    error = lax.stop_gradient(adjoint_times(w, matmul(h, w))) - eye_like(h)
     w *= nan_unless(squared_norm(error) < 0.25, w)
     return w.mT * unit if inverted else triangular_inverse(w).mT / unit.mT
 
@@ -80,4 +77,4 @@ def _log_volume(y: Array) -> Array:
     """log det(YᵀY)/2, from the R of a QR factorization."""
     if not y.size:
         return y.sum((-2, -1))
-    return jnp.log(diagonal(inner(cholesky_qr(y), y))).sum((-2, -1))
+    return jnp.log(diagonal(adjoint_times(cholesky_qr(y), y))).sum((-2, -1))

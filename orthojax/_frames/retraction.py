@@ -12,11 +12,9 @@ from orthojax._core.linear import variation
 from orthojax._core.loops import any_in_batch
 from orthojax._core.scalars import scale
 from orthojax._decompose.cholesky_qr import cholesky_qr
-from orthojax._dense.identity import batched_eye, eye_like
 from orthojax._dense.inverse import inverse
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import adjoint, skew_part
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import adjoint, batched_eye, eye_like, skew_part, squared_norm
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul
 from orthojax._frames.tangent import combine, from_coordinates, generator, parts
 from orthojax._group.cayley import cayley_transform
 from orthojax._group.exponential import exponential, similar_exponential
@@ -64,7 +62,7 @@ def _rotate(x: Array, step: Array, method: str) -> Array:
 
 def _without_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
     """On the columns of [X N], W acts as [[A, −NᴴN], [I, 0]]. This is smooth at any rank of N."""
-    gram, identity = inner(normal, normal), eye_like(a)
+    gram, identity = gram_matrix(normal), eye_like(a)
     if method == "cayley":
         return matmul(2 * x + normal, inverse(identity - 0.5 * a + 0.25 * gram)) - x
     # Scaling N to about unit norm balances the two corners.
@@ -82,9 +80,9 @@ def _with_basis(x: Array, a: Array, normal: Array, method: str) -> Array:
     """
     k = x.shape[-1]
     basis = reorthogonalize(lax.stop_gradient(normal))
-    r = inner(basis, normal)
+    r = adjoint_times(basis, normal)
     skew, outside = generator(a, r), variation(normal - matmul(basis, r))
-    square, identity = inner(outside, outside), batched_eye(a, a.shape)
+    square, identity = gram_matrix(outside), batched_eye(a, a.shape)
     if method == "cayley":
         # (I − K/2)⁻¹ is half of I + cayley(K). EᴴE enters to first order, which is exact up to
         # third derivatives.

@@ -19,13 +19,18 @@ from orthojax._backend.reductions import total
 from orthojax._core.dtypes import common_dtype, working_dtype
 from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
-from orthojax._core.random import Seed, counters, gaussian, over_batch, seed_of, uniforms
-from orthojax._core.rejection import first_accepted
-from orthojax._core.scalars import is_zero, phase, reciprocal
-from orthojax._core.scaling import normalized
+from orthojax._core.random import (
+    Seed,
+    counters,
+    first_accepted,
+    gaussian,
+    over_batch,
+    seed_of,
+    uniforms,
+)
+from orthojax._core.scalars import is_zero, phase, reciprocal, scaled_exactly
 from orthojax._decompose.svd import svd
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import squared_norm
+from orthojax._dense.parts import eye_like, squared_norm
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflect, triangularize
 from orthojax._group.sampling import haar_frames
@@ -96,7 +101,7 @@ def _sine(gap: Array) -> Array:
 
 @kernel("(n,k)")
 def _mean_and_concentration(f: Array) -> tuple[Array, Array]:
-    scaled, unit = normalized(f)
+    scaled, unit = scaled_exactly(f)
     length = jnp.sqrt(squared_norm(scaled))
     mean = jnp.where(is_zero(length), eye_like(f), scaled * reciprocal(length))
     return mean[..., 0], (length / unit)[..., 0, 0]

@@ -17,12 +17,11 @@ from orthojax._core.kernel import kernel
 from orthojax._core.scalars import phase
 from orthojax._core.undefined import nudged, undefined
 from orthojax._decompose import ties
-from orthojax._decompose.eigenvectors import following, phases
+from orthojax._decompose.eigh import following, phases
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.identity import eye_like
-from orthojax._dense.parts import entry_indices
+from orthojax._dense.parts import entry_indices, eye_like
 from orthojax._dense.products import matmul
-from orthojax._group.planes import planes
+from orthojax._group.logarithm import planes
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.newton_schulz import polish
 

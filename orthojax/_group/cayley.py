@@ -21,15 +21,12 @@ from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import any_in_batch, repeat
 from orthojax._core.nan import nan_unless
-from orthojax._core.scalars import abs2, reciprocal, scale
-from orthojax._core.scaling import normalized
+from orthojax._core.scalars import abs2, reciprocal, scale, scaled_exactly
 from orthojax._dense import lapack
-from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import inverse
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import adjoint, diagonal, skew_part
+from orthojax._dense.parts import adjoint, diagonal, eye_like, skew_part, squared_norm
 from orthojax._dense.pivoted import pivoted_inverse
-from orthojax._dense.products import PRECISION, inner, matmul, sandwich
+from orthojax._dense.products import PRECISION, gram_matrix, matmul, sandwich
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.named import rescue
 from orthojax._polar.newton_schulz import polish
@@ -105,7 +102,7 @@ def _checked(q: Array, m: Array, lengths: Array) -> Array:
     Its rounding errors have no preferred direction, so their size shows in QᵀQ. Once they reach the
     size of I, they can also give an orthogonal matrix of determinant −1.
     """
-    accurate = jnp.abs(inner(q, q) - eye_like(q)) < tolerance(q.shape[-1], q.dtype) / 2
+    accurate = jnp.abs(gram_matrix(q) - eye_like(q)) < tolerance(q.shape[-1], q.dtype) / 2
     accurate &= lengths * epsilon(q) < 1
 
     def by_polar_factor() -> Array:
@@ -152,7 +149,7 @@ def _steep_change(a: Array, q: Array, e: Array, steep: Array) -> Array:
     (Q + I)/2 has an error of eps, which is too much if A is `steep` and so R is small.
     """
     r = 0.5 * (q + eye_like(q))
-    m, unit = normalized(eye_like(a) - jnp.where(steep, 0.5 * skew_part(a), 0))
+    m, unit = scaled_exactly(eye_like(a) - jnp.where(steep, 0.5 * skew_part(a), 0))
     if not _has_axis(a):
         r = jnp.where(steep, scale(_inverse_by_svd(m), unit), r)
         return _product(r, e, r)

@@ -1,4 +1,9 @@
-"""The exponential of skew matrices."""
+"""The exponential of skew matrices.
+
+Beyond the closed formulas, it scales, evaluates a polynomial p of degree 12, and squares. p takes
+four products in the arrangement of Sastre, and of Bader, Blanes and Casas: p = (U + V)(U − V) + W,
+where U has degree 6 and V and W have degree 3.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +11,17 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Inexact
+from numpy.polynomial import Chebyshev, Polynomial
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import folds_vmap
+from orthojax._backend.platform import folds_vmap
 from orthojax._backend.reductions import largest, total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
@@ -25,12 +33,55 @@ from orthojax._core.linear import linear_map
 from orthojax._core.loops import any_in_batch, iterate, repeat
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import abs2, scale
-from orthojax._core.scaling import two_to_the
-from orthojax._dense.identity import eye_like
-from orthojax._dense.parts import adjoint, skew_part
+from orthojax._dense.parts import adjoint, eye_like, skew_part
 from orthojax._dense.products import matmul
-from orthojax._group.polynomial import scheme
 from orthojax._polar.newton_schulz import polish
+
+# The constant term of U is free. From about 2.5 on, U² − p leads with a positive coefficient, so
+# that V is real; 3 gives the smallest terms, and so the least rounding.
+_CONSTANT = 3.0
+
+
+class Scheme(NamedTuple):
+    """With Y = A³·high(A), p(A) = (Y + plus(A))·(Y + minus(A)) + rest(A), for ‖A‖₂ ≤ radius.
+
+    Each cubic is given by its coefficients, lowest power first.
+    """
+
+    radius: float
+    high: list[float]
+    plus: list[float]
+    minus: list[float]
+    rest: list[float]
+
+
+@functools.cache
+def scheme(eps: float) -> Scheme:
+    """Derive the coefficients for a dtype with this spacing."""
+    # Interpolating exp at 0 and at 12 Chebyshev nodes of [−ir, ir] errs by 4·(r/2)¹³/13!. That is
+    # held to eps/4, since the derivative of the error is several times larger.
+    radius = 2 * (eps / 16 * math.factorial(13)) ** (1 / 13)
+    chebyshev = Chebyshev.basis(12, domain=[-radius, radius]).convert(kind=Polynomial).coef
+    nodes = Polynomial([0, *np.multiply(chebyshev, (1j ** np.arange(13)).real)])
+    target = Polynomial([1 / math.factorial(k) for k in range(40)]) % nodes
+
+    u = _leading_root(target, 6) + _CONSTANT
+    v = _leading_root(u * u - target, 3)
+    # With equal constant terms U − V vanishes at 0, so a tiny A loses no digits to cancellation.
+    v += _CONSTANT
+    rest = target - (u * u - v * v)
+    cubics = ([0, *u.coef[4:]], (u + v).coef[:4], (u - v).coef[:4], rest.coef[:4])
+    return Scheme(radius, *([float(c) for c in cubic] for cubic in cubics))
+
+
+def _leading_root(p: Polynomial, degree: int) -> Polynomial:
+    """The polynomial without constant term whose square matches p above the power `degree`."""
+    root = np.zeros(degree + 1)
+    root[degree] = math.sqrt(p.coef[2 * degree])
+    for k in range(degree - 1, 0, -1):
+        root[k] = (p.coef[degree + k] - np.convolve(root, root)[degree + k]) / (2 * root[degree])
+    return Polynomial(root)
+
 
 # Each squaring doubles the orthogonality error. After six it is still far below √eps, from where
 # one Newton-Schulz step removes it.
@@ -91,7 +142,7 @@ def _scaled(a: Array) -> tuple[Array, Array, Array]:
     count = jnp.maximum(jnp.ceil(log_bound - math.log2(coefficients.radius)), 0)
     valid = count <= _most_squarings(a)
     count = jnp.where(valid, count, 0).astype(jnp.int32)
-    shrink = nan_unless(valid, log_bound) * two_to_the(-count, log_bound.dtype)
+    shrink = nan_unless(valid, log_bound) * _two_to_the(-count, log_bound.dtype)
 
     def cubic(c: list[float]) -> Array:
         terms = [scale(x, c[k] * shrink**k) for k, x in enumerate((a, square, cube), 1)]
@@ -100,8 +151,8 @@ def _scaled(a: Array) -> tuple[Array, Array, Array]:
     # The cube enters unscaled, so its factor moves to the other side of the product.
     high = matmul(cube, scale(cubic(coefficients.high), shrink**3))
     product = matmul(high + cubic(coefficients.plus), high + cubic(coefficients.minus))
-    rough = (count > 1) | (largest(columns, (-1,)) > _LONG_COLUMN * 2.0**-60)
-    return product + cubic(coefficients.rest), count, rough
+    needs_polish = (count > 1) | (largest(columns, (-1,)) > _LONG_COLUMN * 2.0**-60)
+    return product + cubic(coefficients.rest), count, needs_polish
 
 
 def _square_out(q: Array, count: Array) -> Array:
@@ -141,10 +192,14 @@ def _square_and_polish(start: tuple[Array, Array, Array]) -> Array:
     """`_square_out` of what `_scaled` returns, with a return to the group every few squarings."""
 
     def stage(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        q, count, rough = state
+        q, count, needs_polish = state
         now = jnp.minimum(count, _SQUARINGS_PER_POLISH)
         q = _square_out(q, now)
-        return lax.cond(any_in_batch(rough), polish, lambda q: q, q), count - now, count > now
+        return (
+            lax.cond(any_in_batch(needs_polish), polish, lambda q: q, q),
+            count - now,
+            count > now,
+        )
 
     return iterate(
         lambda state: (state[1] > 0) | state[2], stage, start, _most_squarings(start[0])
@@ -184,3 +239,10 @@ def similar_exponential(a: Array) -> Array:
 @similar_exponential.defjvp
 def _similar_exponential_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return similar_exponential(*primals), _derivative(*primals, *tangents, lambda e: e)
+
+
+def _two_to_the(exponent: Array, dtype: jnp.dtype) -> Array:
+    """An exact power of two, which must be a normal number."""
+    info = jnp.finfo(dtype)
+    biased = exponent.astype(f"int{info.bits}") + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
@@ -10,13 +11,13 @@ from orthojax._backend.reductions import total
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import kernel
-from orthojax._core.kinks import distance_from_square
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.products import inner, matmul
+from orthojax._core.scalars import scaled_exactly, scaled_exactly_over
+from orthojax._core.undefined import distance_from_square
+from orthojax._dense.parts import column_norms, squared_norm
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._group.exponential import exponential
 from orthojax._group.logarithm import logarithm
-from orthojax._group.means import chordal_mean, weighted_operands
-from orthojax._polar.factor import nearest_frames
+from orthojax._polar.factor import nearest_frames, polar_factor
 from orthojax._polar.newton_schulz import polish
 
 
@@ -102,7 +103,7 @@ def mean(
 def _ends(q0: Array, q1: Array) -> tuple[Array, Array]:
     """The nearest orthogonal matrix to q0, and the rotation from it to the one nearest to q1."""
     q0, q1 = nearest_frames(q0, q1)
-    return q0, inner(q0, q1)
+    return q0, adjoint_times(q0, q1)
 
 
 @kernel("(n,n),(n,n),()", propagates_nan=True)
@@ -129,10 +130,42 @@ def _squared_angle(q: Array) -> Array:
 @_squared_angle.defjvp
 def _squared_angle_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The logarithm is the gradient. Its own derivative, which is steep near angles of π, cancels.
-    a, turn = logarithm(*primals), inner(*primals, *tangents)
+    a, turn = logarithm(*primals), adjoint_times(*primals, *tangents)
     return squared_norm(a)[..., 0, 0] / 2, total((a.conj() * turn).real)[..., 0, 0]
 
 
 @kernel("(m,n,n),(m)", settings=1, propagates_nan=True)
 def _mean(q: Array, weights: Array) -> Array:
     return chordal_mean(q, weights, special=True)
+
+
+def weighted_operands(
+    function: str, name: str, x: Array, weights: Operand | None, axis: int
+) -> tuple[Array, Array]:
+    """The matrices and their weights, each with the axis to average over as its last batch axis."""
+    batch = x.shape[:-2]
+    axis = arguments.axis(function, axis, batch, f"batch axes of `{name}`,")
+    if weights is None:
+        weights = jnp.ones(batch[axis], bool)
+    weights = arguments.vectors(function, "weights", weights, real=True)
+    if weights.ndim not in (1, len(batch)) or weights.shape[axis % weights.ndim] != batch[axis]:
+        raise ValueError(
+            f"{function} needs `weights` of shape {(batch[axis],)} or {batch}, "
+            f"but got {weights.shape}."
+        )
+    x, weights = jnp.moveaxis(x, axis, -3), jnp.moveaxis(weights, axis % weights.ndim, -1)
+    arguments.batches(function, **{name: x.shape[:-3]}, weights=weights.shape[:-1])
+    return x, weights
+
+
+def scaled_terms(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Both with entries of order 1 and of equal rank. A matrix of weight zero is made harmless."""
+    weights = weights[..., None, None]
+    return scaled_exactly_over(x, weights != 0, (-3, -2, -1))[0], scaled_exactly(weights, (-3,))[0]
+
+
+def chordal_mean(x: Array, weights: Array, *, special: bool = False) -> Array:
+    """The orthogonal matrix nearest to the weighted sum."""
+    parts = jnp.multiply(*scaled_terms(x, weights))
+    terms = column_norms(parts).sum(-3) if x.shape[-2] == x.shape[-1] else None
+    return polar_factor(parts.sum(-3), special=special, terms=terms)

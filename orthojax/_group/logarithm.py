@@ -1,6 +1,13 @@
-"""The logarithm of orthogonal matrices."""
+"""The logarithm of orthogonal matrices.
+
+In the eigenbasis of Q's Hermitian part, whose eigenvalues are cos θ, let K be Q's skew part. The
+logarithm is K·θ/sin θ. That factor is smooth in cos θ, so mixed eigenvectors of close angles do no
+harm, except near half turns. There it is πJ − K·(π − θ)/sin θ, for the polar factor J of K.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,21 +15,30 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
-from orthojax._backend.reductions import total
+from orthojax._backend.reductions import largest, total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.dtypes import as_complex, tolerance
+from orthojax._core.dtypes import as_complex, epsilon, tolerance
 from orthojax._core.entries import Matrix, entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.nan import is_finite, nan_unless
+from orthojax._core.scalars import scale
+from orthojax._decompose.methods import eigenpairs
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.parts import adjoint, entry_indices, skew_part
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.parts import (
+    adjoint,
+    entry_indices,
+    eye_like,
+    fixed_perturbation,
+    hermitian_part,
+    skew_part,
+)
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._group.exponential import exponential
-from orthojax._group.planes import planes
 from orthojax._polar.factor import reorthogonalize
+from orthojax._polar.skew_sign import skew_sign
 
 
 def logm(q: Operand, /) -> Inexact[Array, "*batch n n"]:
@@ -101,15 +117,65 @@ def logarithm_change(a: Array, q: Array, dq: Array) -> Array:
     factor = lax.complex(size * jnp.cos(half), size * jnp.sin(half))
 
     def multiply(factor: Array, c: Array) -> Array:
-        inside = inner(vectors, matmul(as_complex(c), vectors)) * factor
+        inside = adjoint_times(vectors, matmul(as_complex(c), vectors)) * factor
         result = matmul(matmul(vectors, inside), adjoint(vectors))
         return skew_part(result if jnp.iscomplexobj(q) else result.real)
 
     transpose = transpose_from_adjoint(lambda c: multiply(factor.conj(), c))
     dexp = jax.linearize(exponential, a)[1]
     return lax.custom_linear_solve(
-        lambda e: skew_part(inner(q, dexp(e))),
-        skew_part(inner(q, dq)),
+        lambda e: skew_part(adjoint_times(q, dexp(e))),
+        skew_part(adjoint_times(q, dq)),
         solve=lambda _, c: multiply(factor, c),
         transpose_solve=lambda _, c: transpose(c),
     )
+
+
+# The cosines between which to part the two formulas. Both are well conditioned there.
+_LOWEST, _HIGHEST = -0.9, -0.3
+
+
+class Planes(NamedTuple):
+    """The eigenbasis, and in it the logarithm and J."""
+
+    basis: Array
+    logarithm: Array
+    quarter_turn: Array
+    far: Array  # a row that marks the directions near half turns
+
+
+def planes(q: Array, *, everywhere: bool) -> Planes:
+    """Take q apart, without derivatives. J covers the far directions, or all if `everywhere`.
+
+    Where a real q has an odd number of far or of near directions, one of them is in no plane,
+    and J and the logarithm are zero on it.
+    """
+    cosines, basis = eigenpairs(hermitian_part(q))
+    sines = skew_part(adjoint_times(basis, matmul(skew_part(q), basis)))
+    far = cosines < widest_gap(cosines)
+    # A nudge at the level of rounding pairs up exact half turns; complex ones go to +π.
+    if jnp.iscomplexobj(q):
+        nudge = 1j * tolerance(q.shape[-1], q.dtype) / 4 * eye_like(q)
+    else:
+        nudge = epsilon(q) / q.shape[-1] * skew_part(fixed_perturbation(q, 0))
+    covered = far == far.mT if everywhere else far & far.mT
+    # The cosines bound the least sine, unless it is lost in their rounding.
+    room = 1 - (largest(jnp.abs(cosines)) if everywhere else largest(jnp.maximum(-cosines, 0)))
+    known = room > 4 * tolerance(q.shape[-1], q.dtype)
+    least = jnp.where(known, jnp.sqrt(jnp.abs(room) / (2 * q.shape[-1])), epsilon(q) ** 2)
+    quarter_turn = skew_sign(jnp.where(covered, sines + nudge, 0), least)
+
+    angles = jnp.arccos(jnp.clip(jnp.where(far, -cosines, cosines), -1, 1))
+    ratios = jnp.where(far, -1, jnp.ones_like(angles)) / jnp.sinc(angles / jnp.pi)
+    logarithm = scale(sines, (ratios + ratios.mT) / 2) + jnp.pi * scale(quarter_turn, far)
+    return Planes(basis, logarithm, quarter_turn, far)
+
+
+def widest_gap(cosines: Array) -> Array:
+    """The middle of the widest gap between ascending cosines, within the allowed range."""
+    sides = [(0, 0)] * (cosines.ndim - 1) + [(1, 1)]
+    ends = [(0, 0)] * (cosines.ndim - 1) + [(-1, 1)]
+    edges = jnp.clip(jnp.pad(cosines, sides, constant_values=ends), _LOWEST, _HIGHEST)
+    below, widths = edges[..., :-1], jnp.diff(edges)
+    widest = jnp.argmax(widths, -1, keepdims=True).astype(jnp.int32) == entry_indices(widths)[1]
+    return total(jnp.where(widest, below + widths / 2, 0), (-1,))

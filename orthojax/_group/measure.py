@@ -12,8 +12,8 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import common_dtype, tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.nan import is_finite
-from orthojax._dense.identity import eye_like
-from orthojax._dense.products import inner, with_accurate_diagonal
+from orthojax._dense.parts import eye_like
+from orthojax._dense.products import gram_matrix, with_accurate_diagonal
 
 
 def orthogonality_error(q: Operand, /) -> Float[Array, "*batch"]:
@@ -61,7 +61,7 @@ def _is_orthogonal(q: Array, atol: Array) -> Array:
 
 def _error(q: Array) -> Array:
     tall = q if q.shape[-2] >= q.shape[-1] else q.mT
-    gram = with_accurate_diagonal(inner(tall, tall), tall)
+    gram = with_accurate_diagonal(gram_matrix(tall), tall)
     deviation = jnp.abs(gram - eye_like(gram))
     # Products that overflow can cancel to NaN, which a maximum may drop.
     return largest(jnp.where(jnp.isnan(deviation), jnp.inf, deviation))[..., 0, 0]

@@ -15,8 +15,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import folds_vmap
 from orthojax._backend.hints import materialize
+from orthojax._backend.platform import folds_vmap
 from orthojax._backend.reductions import total
 from orthojax._closed import quaternions
 from orthojax._closed.rotations import plane_rotation, quat_to_matrix
@@ -26,8 +26,7 @@ from orthojax._core.entries import dot, join, times
 from orthojax._core.random import counters, gaussian, positions, seed_of
 from orthojax._core.scalars import abs2, phase, scale
 from orthojax._core.sharding import checked_sharding, create_sharded, on_mesh
-from orthojax._dense.identity import eye_like
-from orthojax._dense.parts import diagonal, entry_indices
+from orthojax._dense.parts import diagonal, entry_indices, eye_like
 from orthojax._dense.reflections import reflect_staircase
 
 

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from orthojax._core.entries import choose
 from orthojax._core.nan import nan_unless
-from orthojax._core.scaling import magnitude, normalized, power_of_two
+from orthojax._core.scalars import magnitude, power_of_two, scaled_exactly
 from orthojax._minimize.problem import Problem
 from orthojax._minimize.space import dot, scattered
 
@@ -95,7 +95,7 @@ def _minimizer_jvp(
         return hessian(along := tangent(v)) + (v - along)
 
     def solve(b: Array) -> tuple[Array, Array]:
-        b, factor = normalized(b, (-1,))
+        b, factor = scaled_exactly(b, (-1,))
         along = tangent(b)
         precondition = problem.preconditioner and functools.partial(problem.precondition, x)
         system = _System(
@@ -206,7 +206,7 @@ def _conjugate_gradients(
         z, unit = now.residual, now.unit
         if precondition:
             z = precondition(z)
-            unit = jnp.where(now.steps == 0, normalized(z, (-1,))[1][0], unit)
+            unit = jnp.where(now.steps == 0, scaled_exactly(z, (-1,))[1][0], unit)
             z *= unit
         weighted = dot(now.residual, z)
         p = z + weighted / now.weighted * now.direction

@@ -10,10 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from orthojax._core.scalars import reciprocal
-from orthojax._core.scaling import normalized
-from orthojax._minimize.point import Method, Point, Preconditioner, Trial
-from orthojax._minimize.space import Space, dot, norm
+from orthojax._core.scalars import reciprocal, scaled_exactly
+from orthojax._minimize.space import Method, Point, Preconditioner, Space, Trial, dot, norm
 
 _MEMORY = 10
 # The share of the predicted decrease that a step must reach.
@@ -103,7 +101,7 @@ def lbfgs(
             """M·v times sᵀy/yᵀMy, for the newest pair."""
             assert precondition is not None
             newest = (history.slot - 1) % _MEMORY
-            product, unit = normalized(precondition(point.x, v), (-1,))
+            product, unit = scaled_exactly(precondition(point.x, v), (-1,))
             square = dot(history.y[newest], unit * precondition(point.x, history.y[newest]))
             known = history.curvatures[newest] / jnp.where(square > 0, square, 1)
             return product * jnp.where(square > 0, known, blind * reciprocal(norm(product)))

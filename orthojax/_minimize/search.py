@@ -18,8 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._core.entries import choose
-from orthojax._minimize.point import Method, Point, evaluate
-from orthojax._minimize.space import Space, norm, scattered, signs
+from orthojax._minimize.space import Method, Point, Space, evaluate, norm, scattered, signs
 
 # The kinds of pass. The first three follow each other, and `_SOUND` tries out the nudge.
 _START, _SOUND, _NUDGE, _TRIAL, _PROBE, _LONG_PROBE, _CHECK = range(7)

@@ -1,18 +1,19 @@
-"""The set that a solver searches, with each of its points as one real vector."""
+"""The set that a solver searches, and what the cost is like at one of its points."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax import stiefel
-from orthojax._core.scalars import phase
-from orthojax._dense.parts import hermitian_part
-from orthojax._dense.perturbation import fixed_perturbation
-from orthojax._dense.products import inner, matmul
+from orthojax._core.scalars import magnitude, phase, power_of_two, scaled_exactly
+from orthojax._dense.parts import fixed_perturbation, hermitian_part
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._frames.tangent import parts, project
 from orthojax._params.layout import Layout
 
@@ -129,7 +130,7 @@ class Space:
         """V·sym(XᴴG), by which the constraint lessens the Hessian's product with v."""
 
         def product(q: Array, g: Array, v: Array) -> Array:
-            return matmul(v, hermitian_part(inner(q, g)))
+            return matmul(v, hermitian_part(adjoint_times(q, g)))
 
         return self._map(product, lambda x, *_: jnp.zeros_like(x), x, gradient, v)
 
@@ -154,3 +155,74 @@ class Space:
         return jnp.concatenate(
             [jnp.full(n, value, like.dtype) for n, value in zip(counts, values, strict=True)]
         )
+
+
+# (x, v) -> an approximation of the inverse Hessian at x times v, at any scale
+Preconditioner = Callable[[Array, Array], Array]
+
+
+class Point(NamedTuple):
+    """A point, and what the cost is like there."""
+
+    x: Array
+    value: Array
+    unit: Array  # the power of two by which the next three are scaled, to keep squares in range
+    euclidean: Array  # the gradient of the cost without constraints
+    gradient: Array  # its tangent part
+    length: Array  # the length of that
+    value_error: Array  # how far rounding may have moved the value
+    gradient_error: Array  # the least by which it moves the gradient
+
+    @property
+    def gradient_norm(self) -> Array:
+        """The length of the tangent gradient, without the scaling."""
+        return self.length / self.unit
+
+    @property
+    def finite(self) -> Array:
+        """Whether the value and the gradient are."""
+        return jnp.isfinite(self.value) & jnp.isfinite(self.length)
+
+    def only(self, space: Space, active: Array) -> "Point":
+        """The point with a gradient of zero in the coordinates that are not active."""
+        kept = jnp.where(active, space.coordinates(self.x, self.gradient), 0)
+        gradient = jnp.where(active.all(), self.gradient, space.from_coordinates(self.x, kept))
+        info = jnp.finfo(self.x.dtype)
+        # The rest may be so small that it needs a unit of its own, if there is room for that.
+        least = jnp.maximum(float(info.eps) ** 2, float(info.tiny) * self.unit)
+        factor = power_of_two(jnp.maximum(magnitude(gradient, (-1,)), least))[0]
+        factor = jnp.where(active.all(), 1, factor)
+        return self._replace(
+            unit=self.unit * factor,
+            euclidean=self.euclidean * factor,
+            gradient=gradient * factor,
+            length=norm(gradient * factor),
+        )
+
+
+def evaluate(space: Space, cost: Callable[[Array], Array], x: Array, scatter: Array) -> Point:
+    """The point at x. `scatter` is the rounding error of the value, as far as it is known."""
+    value, euclidean = jax.value_and_grad(cost)(x)
+    euclidean, (unit,) = scaled_exactly(euclidean, (-1,))
+    gradient, error = space.tangent(x, euclidean), space.eps * norm(euclidean) / unit
+    # Rounding x alone changes the value by the second term, also where the value is zero.
+    value_error = 100 * space.eps * jnp.abs(value) + 10 * error * norm(x) + scatter
+    return Point(x, value, unit, euclidean, gradient, norm(gradient), value_error, error / 2)
+
+
+class Trial(NamedTuple):
+    """A proposed step, and what to make of the point that it reaches."""
+
+    step: Array
+    # That point -> (whether to move there, whether it counts as a step, the method's next state)
+    judge: Callable[[Point], tuple[Array, Array, Any]]
+
+
+class Method(NamedTuple):
+    """A method of choosing steps."""
+
+    state: Any
+    # (point, state, the length of gradient that would suffice, which is infinite to skip the work)
+    propose: Callable[[Point, Any, Array], Trial]
+    patience: int  # how many trials in a row may lower neither the value nor the gradient
+    period: int  # the most trials between two probes

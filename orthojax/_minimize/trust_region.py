@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._core.scaling import normalized
-from orthojax._minimize.point import Method, Point, Preconditioner, Trial
-from orthojax._minimize.space import Space, dot, norm
+from orthojax._core.scalars import scaled_exactly
+from orthojax._minimize.space import Method, Point, Preconditioner, Space, Trial, dot, norm
 
 # Thirty rejections shrink the radius by 1e18.
 _PATIENCE = 30
@@ -37,7 +36,7 @@ def _truncated_cg(
 
     The radius is a Euclidean length, so the scale of the preconditioner does not matter.
     """
-    first, unit = normalized(precondition(gradient), (-1,)) if precondition else (gradient, 1)
+    first, unit = scaled_exactly(precondition(gradient), (-1,)) if precondition else (gradient, 1)
 
     def unfinished(now: _Inner) -> Array:
         left = now.steps < jnp.minimum(2 * gradient.size, _MOST_INNER_STEPS)
@@ -82,8 +81,11 @@ def trust_region(
         shift = point.length / jnp.maximum(size, 4 * radius)
 
         def hessian(v: Array) -> Array:
-            bending = space.weingarten_term(point.x, point.euclidean, v)
-            return space.tangent(point.x, point.unit * change_of_gradient(v) - bending) + shift * v
+            weingarten_term = space.weingarten_term(point.x, point.euclidean, v)
+            return (
+                space.tangent(point.x, point.unit * change_of_gradient(v) - weingarten_term)
+                + shift * v
+            )
 
         # A second projection removes what rounding left of a long normal part.
         gradient = space.tangent(point.x, point.gradient)

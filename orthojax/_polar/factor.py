@@ -17,8 +17,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import folds_vmap
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import by_platform, folds_vmap
 from orthojax._backend.reductions import largest
 from orthojax._closed import polar as closed
 from orthojax._core import arguments
@@ -31,20 +30,27 @@ from orthojax._core.scalars import is_zero, scale
 from orthojax._dense import lapack
 from orthojax._dense.graded import SMALL_SHARE
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.norms import column_norms
-from orthojax._dense.parts import adjoint, as_tall, hermitian_part
+from orthojax._dense.parts import (
+    adjoint,
+    as_tall,
+    column_norms,
+    entry_indices,
+    hermitian_part,
+    squared_norm,
+)
 from orthojax._dense.pivoted import determinant_sign
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._polar import named
 from orthojax._polar.derivative import KnownSVD, polar_derivative
 from orthojax._polar.newton_schulz import (
+    _SAMPLED_COLUMNS,
     converge,
+    measure_gram,
     newton_schulz,
     of_order_one,
     polish,
     polish_if_needed,
 )
-from orthojax._polar.singular_bounds import estimated_variance, measure_gram
 
 Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
@@ -136,7 +142,9 @@ def _nearest_orthogonal(m: Array, *, special: bool, method: str) -> Array:
 @kernel("(n,k)", propagates_nan=True)
 def _polar(m: Array, *, side: str, special: bool) -> Polar:
     q = polar_factor(m, special=special)
-    return Polar(q, hermitian_part(inner(q, m) if side == "right" else matmul(m, adjoint(q))))
+    return Polar(
+        q, hermitian_part(adjoint_times(q, m) if side == "right" else matmul(m, adjoint(q)))
+    )
 
 
 def polar_factor(
@@ -212,7 +220,7 @@ def _by_svd_or_products(m: Array, differentiated: bool) -> tuple[Array, KnownSVD
         # The SVD would lose the digits of short columns, which the iteration keeps.
         lengths = column_norms(x)
         graded = any_in_batch((lengths < SMALL_SHARE * largest(lengths)) & ~is_zero(lengths))
-        slow = any_in_batch(estimated_variance(x) > least)
+        slow = any_in_batch(_estimated_variance(x) > least)
         return lax.cond(slow & ~graded, by_svd, by_products, x)
 
     return by_platform(of_order_one(m), cpu=on_cpu, accelerator=by_products)
@@ -232,7 +240,7 @@ def _to_rotation(q: Array, m: Array) -> Array:
     mirror = is_reflection(q)
 
     def reverse() -> Array:
-        weakest = diagonalize(hermitian_part(inner(q, m)))[1][..., :1]
+        weakest = diagonalize(hermitian_part(adjoint_times(q, m)))[1][..., :1]
         return polish(
             q - matmul(scale(matmul(q, weakest), 2.0 * mirror.astype(q.dtype)), weakest.mT)
         )
@@ -253,3 +261,12 @@ def _tall_factor_jvp(
     returned = svd if method == _DIFFERENTIATED else None
     fixed = jax.tree.map(jax.custom_derivatives.zero_from_primal, returned)
     return (q, returned), (polar_derivative(m, q, dm, terms, svd, special), fixed)
+
+
+def _estimated_variance(x: Array) -> Array:
+    """The variance of the squared singular values over their squared mean, from a few columns."""
+    k = x.shape[-1]
+    stride = -(-k // _SAMPLED_COLUMNS)
+    gram = scale(adjoint_times(x, x[..., ::stride]), k / squared_norm(x))
+    row, column = entry_indices(gram)
+    return squared_norm(gram - (row == stride * column).astype(x.dtype)) / gram.shape[-1]

@@ -19,9 +19,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import batch_length, folds_vmap
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import batch_length, by_platform, folds_vmap
 from orthojax._backend.reductions import largest, total
 from orthojax._closed import polar as closed
 from orthojax._core.dtypes import epsilon, tolerance
@@ -31,11 +30,16 @@ from orthojax._core.loops import any_in_batch, batch_size, iterate
 from orthojax._core.scalars import abs2, reciprocal, scale
 from orthojax._dense.graded import SMALL_SHARE, diagonalize_graded, is_graded
 from orthojax._dense.hermitian import diagonalize, diagonalize_rarely
-from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
-from orthojax._dense.norms import column_norms, mean_eigenvalue, squared_norm
-from orthojax._dense.parts import entry_indices, skew_part
-from orthojax._dense.products import inner, matmul, outer, sandwich
+from orthojax._dense.parts import (
+    column_norms,
+    entry_indices,
+    eye_like,
+    mean_eigenvalue,
+    skew_part,
+    squared_norm,
+)
+from orthojax._dense.products import adjoint_times, matmul, outer, sandwich
 from orthojax._dense.rounding import value_error
 
 # Below this `spread` the series takes fewer products than an inverse and its doublings.
@@ -90,7 +94,7 @@ def _in_eigenbasis(
 ) -> Array:
     """The solution by one division for each entry. A graded h keeps its small eigenvalues."""
     values, vectors = diagonalize_graded(h, solver)
-    inside = skew_part(inner(vectors, matmul(skew_part(c), vectors)))
+    inside = skew_part(adjoint_times(vectors, matmul(skew_part(c), vectors)))
     top = largest(jnp.abs(values))
     error = value_error(h, vectors, values, vectors, error)
     error += jnp.where(is_graded(h), 0, 4 * epsilon(h) * top)

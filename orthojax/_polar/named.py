@@ -15,23 +15,29 @@ from orthojax._core.loops import any_in_batch, iterate
 from orthojax._core.nan import is_finite
 from orthojax._core.scalars import scale
 from orthojax._dense import lapack
-from orthojax._dense.identity import eye_like
 from orthojax._dense.inverse import definite_inverse
-from orthojax._dense.norms import column_norms, mean_eigenvalue, squared_norm
-from orthojax._dense.parts import adjoint, hermitian_part
+from orthojax._dense.parts import (
+    adjoint,
+    column_norms,
+    diagonal,
+    eye_like,
+    hermitian_part,
+    mean_eigenvalue,
+    squared_norm,
+)
 from orthojax._dense.pivoted import eliminate
-from orthojax._dense.products import inner, matmul
-from orthojax._dense.semidefinite import is_definite
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul
 from orthojax._polar.newton_schulz import (
     LEAST_RATIO,
     MOST_STEPS,
     coefficients,
     cubic_step,
+    measure_gram,
     newton_schulz,
     of_order_one,
     polish,
+    singular_bounds,
 )
-from orthojax._polar.singular_bounds import measure_gram, singular_bounds
 
 
 def svd(m: Array) -> Array:
@@ -79,16 +85,16 @@ def _babylonian_step(
     gamma = lax.rsqrt(jnp.maximum(low / high, LEAST_RATIO)) / high
     factor = definite_inverse(eye_like(gram) + scale(gram, gamma * gamma))
     x = matmul(x, scale(factor, 2 * gamma))
-    return x, inner(x, x), 2 * gamma * low / (1 + (gamma * low) ** 2), jnp.ones_like(high)
+    return x, gram_matrix(x), 2 * gamma * low / (1 + (gamma * low) ** 2), jnp.ones_like(high)
 
 
 def _is_wrong(q: Array, x: Array) -> Array:
     """Whether an orthogonal q fails the definition for a finite x: X = QH with H semidefinite."""
-    along = inner(q, x)
+    along = adjoint_times(q, x)
     h = hermitian_part(along)
     residual = along - h if x.shape[-2] == x.shape[-1] else x - matmul(q, h)
     allowed = tolerance(x.shape[-2], x.dtype) * largest(column_norms(x))
-    holds = (largest(column_norms(residual)) <= allowed) & is_definite(
+    holds = (largest(column_norms(residual)) <= allowed) & _is_definite(
         h + scale(eye_like(h), allowed)
     )
     return ~holds & is_finite(x)
@@ -114,3 +120,9 @@ def _newton_step(
     return choose(
         trusted, own, (*cubic_step(x, gram, linear, cubic), linear * low - cubic * low**3, high)
     )
+
+
+def _is_definite(h: Array) -> Array:
+    """Whether the Cholesky factorization of a finite h succeeds, with shape (..., 1, 1)."""
+    factor = lapack.factorize(functools.partial(lax.linalg.cholesky, symmetrize_input=False), h)
+    return is_finite(diagonal(factor))

@@ -9,22 +9,108 @@ steps come in rounds, and each round guesses again for what the last one left be
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.batching import folds_vmap
+from orthojax._backend.platform import by_platform, folds_vmap
+from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon, tolerance
-from orthojax._core.loops import any_in_batch, iterate, max_in_batch
-from orthojax._core.scalars import abs2, is_zero, scale
-from orthojax._core.scaling import magnitude, power_of_two
-from orthojax._dense.identity import batched_eye, eye_like
-from orthojax._dense.parts import diagonal
-from orthojax._dense.perturbation import fixed_perturbation
-from orthojax._dense.products import inner, matmul, sandwich, times_affine, with_accurate_diagonal
-from orthojax._polar.singular_bounds import Measured, interval, measure_gram
+from orthojax._core.loops import any_in_batch, batch_size, iterate, max_in_batch
+from orthojax._core.scalars import abs2, is_zero, magnitude, power_of_two, scale
+from orthojax._dense.parts import (
+    batched_eye,
+    diagonal,
+    eye_like,
+    fixed_perturbation,
+    mean_eigenvalue,
+)
+from orthojax._dense.products import (
+    gram_matrix,
+    matmul,
+    sandwich,
+    with_accurate_diagonal,
+)
+
+# Where the moments give no useful lower bound, a later round tries this share of the upper one.
+_LATER_GUESS = 1e-3
+# Twenty steps close the interval from here, which is as far as float32 tells anything from zero.
+_LEAST_GUESS = 1.6e-7
+# So many columns of the Gram matrix tell its variance to a few percent, if the columns are alike.
+_SAMPLED_COLUMNS = 8
+
+
+class Measured(NamedTuple):
+    """A matrix x, its Gram matrix, and what that says about its singular values."""
+
+    x: Array
+    gram: Array
+    mean: Array  # of the squared singular values
+    deviation: Array  # ‖D‖²_F for D = gram − mean·I
+    worst: Array  # the largest squared length of a column of D
+
+    @property
+    def spread(self) -> Array:
+        """‖E‖_F for E = gram/mean − I."""
+        return jnp.sqrt(self.deviation) / self.mean
+
+    @property
+    def unfinished(self) -> Array:
+        """Whether a bound on the columns of 3E²/4, which a last step leaves, is too large."""
+        return self.deviation * self.worst > (8 * epsilon(self.x) * self.mean**2) ** 2
+
+
+def measure_gram(x: Array, gram: Array | None = None) -> Measured:
+    """Measure a nonzero x with entries of order 1."""
+    gram = gram_matrix(x) if gram is None else gram
+    mean = mean_eigenvalue(gram)
+    columns = total(abs2(gram - scale(eye_like(gram), mean)), (-2,))
+    return Measured(x, gram, mean, *_total_and_largest(columns))
+
+
+def singular_bounds(now: Measured) -> tuple[Array, Array]:
+    """Bounds on the singular values from two moments; exact if all but one are equal."""
+    reach = now.spread * math.sqrt(1 - 1 / now.x.shape[-1])
+    return jnp.sqrt(now.mean * jnp.maximum(1 - reach, 0)), jnp.sqrt(now.mean * (1 + reach))
+
+
+def interval(now: Measured, *, first: Array | bool) -> tuple[Array, Array]:
+    """The interval to tune the `first` round to, or a later one. Its lower end may be a guess."""
+    low, high = singular_bounds(now)
+    guess = jnp.maximum(_gaussian_guess(now), _LEAST_GUESS * high)
+    guess = jnp.where(first, guess, _LATER_GUESS * high)
+    return jnp.where(low > 10 * _LATER_GUESS * high, low, guess), high
+
+
+def _lower_bound_safety_factor() -> Array:
+    """A guess that is too high costs a second round. An accelerator prefers three more steps."""
+    return by_platform(cpu=lambda: jnp.float32(0.3), accelerator=lambda: jnp.float32(0.02))
+
+
+def _gaussian_guess(now: Measured) -> Array:
+    """The least singular value if the batch were Gaussian, with a safety factor.
+
+    That is the edge of the Marchenko-Pastur law with the measured spread. Where the edge reaches
+    zero, as for square matrices, the least of B matrices is about 1/(k·B) of the mean.
+    """
+    k = now.x.shape[-1]
+    edge = 1 - now.spread / math.sqrt(k)
+    least = _lower_bound_safety_factor().astype(edge.dtype) / (k * batch_size(now.mean))
+    return jnp.sqrt(now.mean) * jnp.where(any_in_batch(edge < 0.1), least, 0.7 * edge)
+
+
+def _total_and_largest(x: Array) -> tuple[Array, Array]:
+    """Both along the last axis, in one launch, without derivatives."""
+    if thresholds.unrolls_reduction(x.shape[-1]):
+        return total(x, (-1,)), largest(x, (-1,))
+    zero = jnp.zeros((), x.dtype)
+    both = lax.reduce(
+        (x, x), (zero, zero), lambda a, b: (a[0] + b[0], jnp.maximum(a[1], b[1])), (x.ndim - 1,)
+    )
+    return both[0][..., None], both[1][..., None]
+
 
 # (x, xᴴx, linear, cubic) -> (linear·x − cubic·x·xᴴx, its Gram matrix)
 Step: TypeAlias = Callable[[Array, Array, Array, Array], tuple[Array, Array]]
@@ -48,10 +134,10 @@ def cubic_step(x: Array, gram: Array, linear: Array, cubic: Array) -> tuple[Arra
     if x.shape[-1] <= thresholds.UNROLLED_TERMS:
         # The two terms nearly cancel. Small matrices have the tightest bound, and cancelling before
         # the product leaves them a third of the backward error. Larger ones would take longer.
-        x = times_affine(x, linear, -cubic, gram)
+        x = _times_affine(x, linear, -cubic, gram)
     else:
         x = scale(x, linear) - scale(matmul(x, gram), cubic)
-    return x, inner(x, x)
+    return x, gram_matrix(x)
 
 
 def coefficients(ratio: Any) -> tuple[Any, Any]:
@@ -141,17 +227,17 @@ def _close_on_gram(x: Array, gram: Array, *ends: Array, target: float) -> tuple[
 
     z = close_interval(batched_eye(gram, gram.shape), gram, *ends, target=target, step=step)[0]
     x = matmul(x, z)
-    return x, inner(x, x)
+    return x, gram_matrix(x)
 
 
 def polish(q: Array) -> Array:
     """One Newton-Schulz step, which squares the orthogonality error of a tall q."""
-    return _last_step(q, inner(q, q), 1.0)
+    return _last_step(q, gram_matrix(q), 1.0)
 
 
 def polish_if_needed(q: Array) -> Array:
     """`polish` without its second product, if q is within half the orthogonality bound."""
-    gram = inner(q, q)
+    gram = gram_matrix(q)
     error = abs2(with_accurate_diagonal(gram, q) - eye_like(gram))
     needed = any_in_batch(~(error < (tolerance(q.shape[-2], q.dtype) / 2) ** 2))
     return lax.cond(needed, lambda: _last_step(q, gram, 1.0), lambda: q)
@@ -161,9 +247,9 @@ def _last_step(x: Array, gram: Array, factor: Any) -> Array:
     """The step for Y = factor·X, with the least rounding."""
     gram = with_accurate_diagonal(gram, x)
     if x.shape[-1] <= thresholds.LONG_SUM:
-        return times_affine(x, 1.5 * factor, -0.5 * factor**3, gram)
+        return _times_affine(x, 1.5 * factor, -0.5 * factor**3, gram)
     # In one product, many small terms would be added to a large one, and each would be rounded.
-    return scale(x + times_affine(x, 0.5, -0.5 * factor**2, gram), jnp.asarray(factor))
+    return scale(x + _times_affine(x, 0.5, -0.5 * factor**2, gram), jnp.asarray(factor))
 
 
 def of_order_one(m: Array, *, guarded: bool = False) -> Array:
@@ -175,3 +261,9 @@ def of_order_one(m: Array, *, guarded: bool = False) -> Array:
     # A matrix of NaN alone can have size zero too, and must stay NaN.
     stand_in = eye_like(m) if guarded else eye_like(m) + m
     return jnp.where(is_zero(size), stand_in, scale(m, power_of_two(size)))
+
+
+def _times_affine(x: Array, constant: Array | float, factor: Array | float, m: Array) -> Array:
+    """x·(constant·I + factor·m), for real numbers."""
+    constant, factor = (jnp.asarray(c).astype(x.dtype) for c in (constant, factor))
+    return matmul(x, constant * eye_like(m) + factor * m)

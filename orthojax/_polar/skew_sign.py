@@ -4,12 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._backend.batching import folds_vmap
+from orthojax._backend.platform import folds_vmap
 from orthojax._core.dtypes import epsilon
 from orthojax._core.scalars import is_zero, reciprocal, scale
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.parts import hermitian_part, skew_part
+from orthojax._dense.parts import eye_like, hermitian_part, skew_part, squared_norm
 from orthojax._dense.products import matmul, sandwich
 from orthojax._polar.lyapunov import solve_lyapunov
 from orthojax._polar.newton_schulz import close_interval, cubic_step

@@ -10,8 +10,7 @@ layers, gets one adapter for each matrix. Only real weights are supported.
 """
 
 from orthojax.adapters._adapters import Adapters, hra, oft
-from orthojax.adapters._apply import apply
-from orthojax.adapters._merge import merge
+from orthojax.adapters._apply import apply, merge
 from orthojax.adapters._peft import load_peft, save_peft
 
 __all__ = ["Adapters", "apply", "hra", "load_peft", "merge", "oft", "save_peft"]

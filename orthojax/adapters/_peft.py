@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import os
+import tempfile
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -27,7 +28,6 @@ from orthojax.adapters._adapters import (
     selected_weights,
 )
 from orthojax.adapters._config import CONFIG, Config, config_text
-from orthojax.adapters._files import replace_files
 
 Names = Mapping[str, str | Sequence[str]]
 
@@ -81,7 +81,7 @@ def save_peft(
             tensors[_KEYS[form.kind].format(module)] = np.ascontiguousarray(tensor)
     text = config_text(form, [module for own in modules.values() for module in own], config)
     data = _safetensors(_SAVE, ".numpy").save(tensors, metadata={"format": "pt"})
-    replace_files(Path(folder), {_TENSORS: data, CONFIG: text.encode()})
+    _replace_files(Path(folder), {_TENSORS: data, CONFIG: text.encode()})
 
 
 def load_peft(
@@ -226,3 +226,36 @@ def _fits(form: Form, inputs: int, rows: int, columns: int) -> bool:
     kept = all(found == given for given, found in asked if given and inputs % given == 0)
     whole = math.comb(side, 2) == columns and inputs % side == 0
     return kept and whole and rows == (1 if form.shared else inputs // side)
+
+
+def _replace_files(folder: Path, contents: Mapping[str, bytes]) -> None:
+    """Write these files. A failure leaves the folder as it was.
+
+    If only one file changes, that is one atomic rename. Otherwise the old files first move aside,
+    so a process that is killed between two renames leaves a file missing, and none mismatched.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    changed = [name for name, data in contents.items() if not _holds(folder / name, data)]
+    with tempfile.TemporaryDirectory(prefix=".saving-", dir=folder) as temporary:
+        scratch = Path(temporary)
+        for name in changed:
+            with (scratch / name).open("wb") as file:
+                file.write(contents[name])
+                file.flush()
+                os.fsync(file.fileno())
+        aside = [name for name in changed if len(changed) > 1 and (folder / name).is_file()]
+        moves = [(folder / name, scratch / f"{name}.old") for name in aside]
+        moves += [(scratch / name, folder / name) for name in changed]
+        done = []
+        try:
+            for source, target in moves:
+                os.replace(source, target)
+                done.append((target, source))
+        except BaseException:
+            for source, target in reversed(done):
+                source.rename(target)
+            raise
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    return path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data

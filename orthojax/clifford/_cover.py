@@ -16,19 +16,24 @@ from orthojax._core.dtypes import as_complex, tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import fold
 from orthojax._core.nan import nan_unless, taint, tainted
-from orthojax._core.scalars import is_zero, phase
-from orthojax._core.scaling import normalized
-from orthojax._decompose.eigenvectors import phases
+from orthojax._core.scalars import is_zero, phase, scaled_exactly
+from orthojax._decompose.eigh import phases
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.identity import batched_eye
-from orthojax._dense.norms import squared_norm, unit_rows
-from orthojax._dense.parts import adjoint, diagonal, entry_indices, skew_part
+from orthojax._dense.parts import (
+    adjoint,
+    batched_eye,
+    diagonal,
+    entry_indices,
+    skew_part,
+    squared_norm,
+    unit_rows,
+)
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflections_of
 from orthojax._group.exponential import exponential
 from orthojax._group.logarithm import logarithm, logarithm_change
 from orthojax._polar.factor import reorthogonalize
-from orthojax.clifford._blades import (
+from orthojax.clifford._algebra import (
     bivector_times,
     blade_times,
     check_dimension,
@@ -151,13 +156,13 @@ def _rows_times(v: Array, s: Array) -> Array:
 
 @kernel("(r,n)")
 def _from_vectors(v: Array) -> Array:
-    return _rows_times(normalized(v, (-1,))[0], _one(v)) if v.size else _one(v)
+    return _rows_times(scaled_exactly(v, (-1,))[0], _one(v)) if v.size else _one(v)
 
 
 @kernel("(b)", propagates_nan=True)
 def _to_matrix(s: Array) -> Array:
     # With its odd part negated, s·eⱼ = Σᵢ Q[i, j]·eᵢ·s. And the eᵢ·s are orthonormal.
-    s = unit_rows(normalized(s, (-1,))[0])
+    s = unit_rows(scaled_exactly(s, (-1,))[0])
     s = s * nan_unless(~is_zero(total(s * s, (-1,))), s)
     images = with_axes(signed(s, (-1) ** grades(dimension(s))), on_left=False)
     return reorthogonalize(matmul(with_axes(s), images.mT))
@@ -201,7 +206,7 @@ def _exp(a: Array) -> Array:
 
 @kernel("(b)", propagates_nan=True)
 def _log(s: Array) -> Array:
-    return _branch(_to_matrix(s), normalized(s, (-1,))[0])
+    return _branch(_to_matrix(s), scaled_exactly(s, (-1,))[0])
 
 
 @jax.custom_jvp
@@ -211,7 +216,7 @@ def _branch(q: Array, s: Array) -> Array:
     other_sign = total(_exp(a) * s, (-1,))[..., None] < 0
     # The identity has no plane of its own, and takes that of the first two axes.
     row, column = entry_indices(a)
-    scaled = normalized(a)[0]
+    scaled = scaled_exactly(a)[0]
     first = jnp.where(row + column == 1, row - column, 0).astype(a.dtype)
     scaled = jnp.where(is_zero(squared_norm(scaled)), first, scaled)
     z = diagonalize(-1j * as_complex(scaled))[1][..., -1:]

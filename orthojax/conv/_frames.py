@@ -15,10 +15,10 @@ from jaxtyping import Float
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel as _compiled
-from orthojax._core.reshaping import merged
 from orthojax._dense.products import matmul
 from orthojax._group.sampling import haar
-from orthojax.conv._axes import Sizes, checked_groups, padded, per_axis
+from orthojax._params.layout import merged
+from orthojax.conv._operator import Sizes, checked_groups, padded, per_axis
 
 _LISTS = ("shifts", "input_shifts")
 

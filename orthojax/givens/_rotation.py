@@ -16,8 +16,7 @@ from orthojax._core.dtypes import common_dtype
 from orthojax._core.entries import rescaled
 from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
-from orthojax._core.scalars import is_zero, phase, reciprocal
-from orthojax._core.scaling import power_of_two
+from orthojax._core.scalars import is_zero, phase, power_of_two, reciprocal
 from orthojax._dense.jacobi import jacobi_rotation
 
 

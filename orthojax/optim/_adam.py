@@ -14,10 +14,9 @@ from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import abs2, is_zero, safe_sqrt, scale
 from orthojax._frames.retraction import METHODS, move
-from orthojax._frames.tangent import project
+from orthojax._frames.tangent import project, tangent_gradient
 from orthojax._params.leaves import Leaves
 from orthojax._params.mask import read_flags
-from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
 from orthojax.optim._inspect import far_from_orthogonal
 from orthojax.optim._optimizer import Context, Rule, optimizer

@@ -15,9 +15,8 @@ from jaxtyping import Float
 
 from orthojax._core.arguments import is_inexact
 from orthojax._core.kernel import kernel
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.products import inner
+from orthojax._dense.parts import eye_like, squared_norm
+from orthojax._dense.products import gram_matrix
 from orthojax._group import measure
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Leaves, widened
@@ -93,7 +92,7 @@ def far_from_orthogonal(leaves: Leaves) -> KeyPath | None:
 @kernel("(n,k)")
 def _is_far(x: Array) -> Array:
     """Whether the squared singular values differ from 1 by a tenth, as a root mean square."""
-    gram = inner(x, x)
+    gram = gram_matrix(x)
     return squared_norm(gram - eye_like(gram)) > 0.01 * x.shape[-1]
 
 

@@ -12,11 +12,9 @@ from jax import Array, lax
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.scalars import reciprocal, safe_sqrt, scale
-from orthojax._core.scaling import normalized
-from orthojax._dense.identity import eye_like
-from orthojax._dense.norms import squared_norm
-from orthojax._dense.products import inner, matmul
+from orthojax._core.scalars import reciprocal, safe_sqrt, scale, scaled_exactly
+from orthojax._dense.parts import eye_like, squared_norm
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul
 from orthojax._polar.factor import polar_factor
 from orthojax.optim._hyperparameters import check_range, real_scalars
 from orthojax.optim._optimizer import Context, optimizer
@@ -82,7 +80,7 @@ def landing(
 
 def _turning(x: Array, gram: Array, v: Array) -> Array:
     """(V·Xᴴ − X·Vᴴ)·X, without the n×n matrix."""
-    return matmul(v, gram) - matmul(x, inner(v, x))
+    return matmul(v, gram) - matmul(x, adjoint_times(v, x))
 
 
 @kernel("(n,k),(n,k),(n,k),(),(),()", propagates_nan=True)
@@ -90,7 +88,7 @@ def _step(
     x: Array, g: Array, mu: Array, rate: Array, attraction: Array, decay: Array, *, carries: bool
 ) -> tuple[Array, ...]:
     rate, attraction, decay = (t.real[..., None, None] for t in (rate, attraction, decay))
-    gram = inner(x, x)
+    gram = gram_matrix(x)
     error = gram - eye_like(gram)
     distance = safe_sqrt(squared_norm(error))
     outside = ~(distance <= _REGION)
@@ -98,8 +96,8 @@ def _step(
     if carries:
         mu = jnp.where(outside, mu, scale(mu, decay) + field)
         # The bound below holds for a skew matrix times X. This one is M where M is tangent.
-        field = _turning(x, gram, mu - 0.5 * matmul(x, inner(x, mu)))
-    field, unit = normalized(field + scale(matmul(x, error), attraction))
+        field = _turning(x, gram, mu - 0.5 * matmul(x, adjoint_times(x, mu)))
+    field, unit = scaled_exactly(field + scale(matmul(x, error), attraction))
 
     # The longest step along the field, in its new unit, that provably stays in the region.
     square = squared_norm(field)

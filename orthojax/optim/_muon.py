@@ -11,18 +11,16 @@ from jax import Array
 
 from orthojax._core.dtypes import epsilon
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import is_zero, scale
-from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.scalars import is_zero, magnitude, scale, scaled_exactly
 from orthojax._decompose.cholesky_qr import cholesky_pass
 from orthojax._dense.parts import skew_part
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._frames.retraction import move
-from orthojax._frames.tangent import combine, generator, parts, to_coordinates
+from orthojax._frames.tangent import combine, generator, parts, tangent_gradient, to_coordinates
 from orthojax._polar.approximate import DEFAULT_LOWER, approximate_factor
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.skew_sign import skew_sign
 from orthojax.optim._adam import plain_adam
-from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._hyperparameters import check_range, checked_steps, real_scalars
 from orthojax.optim._optimizer import Context, optimizer
 
@@ -88,7 +86,9 @@ def _step(
         if steps is not None:
             return skew_part(approximate_factor(a, steps, DEFAULT_LOWER, a.dtype))
         # Halfway to the rounding errors, singular values start to count as zero.
-        return skew_sign(normalized(a)[0], jnp.sqrt(jnp.maximum(epsilon(a), gradient.rounding / 8)))
+        return skew_sign(
+            scaled_exactly(a)[0], jnp.sqrt(jnp.maximum(epsilon(a), gradient.rounding / 8))
+        )
 
     old = decay[..., None, None] * mu
     if x.shape[-2] == x.shape[-1]:
@@ -106,11 +106,11 @@ def _step(
 def _exact_basis(normal: Array) -> tuple[Array, Array]:
     """B and R with N = B·R. Where N lacks rank, R is only rounding for the other columns."""
     basis = reorthogonalize(normal)
-    return basis, inner(basis, normal)
+    return basis, adjoint_times(basis, normal)
 
 
 def _shifted_basis(normal: Array) -> tuple[Array, Array]:
     """The same by one pass of Cholesky QR, whose shift leaves B short where N is near zero."""
-    normal, unit = normalized(normal)
+    normal, unit = scaled_exactly(normal)
     basis, r, _ = cholesky_pass(normal)
     return basis, scale(r, jnp.where(is_zero(magnitude(normal)), 0, 1 / unit))

@@ -19,14 +19,12 @@ from orthojax._backend.reductions import largest
 from orthojax._core import arguments
 from orthojax._core.dtypes import tolerance, working_dtype
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import scale
-from orthojax._core.scaling import magnitude, normalized
+from orthojax._core.scalars import magnitude, scale, scaled_exactly
 from orthojax._decompose.eigh import eigh
 from orthojax._dense.parts import adjoint, as_tall
-from orthojax._dense.products import inner, matmul
-from orthojax._params.groups import map_groups
+from orthojax._dense.products import adjoint_times, matmul
 from orthojax._params.layout import Layout
-from orthojax._params.leaves import Leaves, widened
+from orthojax._params.leaves import Leaves, map_groups, widened
 from orthojax._params.trees import with_leaves
 from orthojax._polar.approximate import DEFAULT_LOWER, approximate_factor
 from orthojax._polar.factor import polar_factor
@@ -178,13 +176,13 @@ def _factors(stacks: list[Array], *, steps: int | None, dtype: jnp.dtype) -> lis
 def _factor(m: Array, *, steps: int | None, dtype: jnp.dtype) -> Array:
     if steps is not None:
         return approximate_factor(m, steps, DEFAULT_LOWER, dtype)
-    return as_tall(_partial_isometry, normalized(m)[0].astype(dtype)).astype(m.dtype)
+    return as_tall(_partial_isometry, scaled_exactly(m)[0].astype(dtype)).astype(m.dtype)
 
 
 def _partial_isometry(m: Array) -> Array:
     """The polar factor without the directions whose singular values are rounding errors."""
     q = polar_factor(m)
-    values, vectors = eigh(inner(q, m), invariant=True)
+    values, vectors = eigh(adjoint_times(q, m), invariant=True)
     values = values[..., None, :]
     null = values <= tolerance(m.shape[-2], m.dtype) / 2 * largest(values)
     vectors = jnp.where(null, vectors, 0)

@@ -14,15 +14,14 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from orthojax._core import arguments
-from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
-from orthojax._core.scaling import normalized
-from orthojax._dense.norms import squared_norm
+from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale, scaled_exactly
+from orthojax._dense.parts import squared_norm
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Leaves, widened
 from orthojax._params.trees import annotated_for, arrays, with_leaves
 from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
-from orthojax.optim._inner import checked_optimizer, part_of, update_rest
 from orthojax.optim._moments import MuonState
+from orthojax.optim._optimizer import checked_optimizer, part_of, update_rest
 from orthojax.optim._orthogonalize import (
     DEFAULT_STEPS,
     Scaling,
@@ -174,7 +173,7 @@ def _damped(layout: Layout, direction: Array, update: Array, *, eps: Any) -> Arr
     """Each matrix of the direction, times ‖M‖/(‖M‖ + eps) for that M of the update."""
 
     def one(o: Array, m: Array) -> Array:
-        x, unit = normalized(m)
+        x, unit = scaled_exactly(m)
         norm = safe_sqrt(squared_norm(x))
         return scale(o, norm * reciprocal(norm + real_scalars(m, eps)[0] * unit))
 

@@ -7,6 +7,8 @@ determinant −1. Matrices act on column vectors.
 """
 
 from orthojax.so3._convert import (
+    inverse_left_jacobian,
+    left_jacobian,
     matrix_to_quat,
     matrix_to_rotvec,
     matrix_to_sixd,
@@ -16,11 +18,9 @@ from orthojax.so3._convert import (
     rotvec_to_quat,
     sixd_to_matrix,
 )
-from orthojax.so3._density import igso3_log_density
 from orthojax.so3._euler import euler_to_matrix, matrix_to_euler
 from orthojax.so3._fisher import fisher, fisher_log_density
-from orthojax.so3._jacobian import inverse_left_jacobian, left_jacobian
-from orthojax.so3._noise import igso3
+from orthojax.so3._noise import igso3, igso3_log_density
 from orthojax.so3._spin import align, quat_apply, quat_conjugate, quat_multiply, slerp
 
 __all__ = [

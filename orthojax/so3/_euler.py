@@ -15,8 +15,8 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import Matrix, Vector, choose, times
-from orthojax._core.kinks import smooth_where
 from orthojax._core.scalars import safe_sqrt
+from orthojax._core.undefined import smooth_where
 from orthojax.so3._formula import Formula
 
 

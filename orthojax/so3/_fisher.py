@@ -27,12 +27,18 @@ from orthojax._core.entries import Vector, dot, join, split
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import variation
 from orthojax._core.nan import nan_unless
-from orthojax._core.random import counters, over_batch, seed_of, uniforms
-from orthojax._core.rejection import first_accepted, without_derivative
+from orthojax._core.random import (
+    counters,
+    first_accepted,
+    over_batch,
+    seed_of,
+    uniforms,
+    without_derivative,
+)
 from orthojax._core.scalars import phase
 from orthojax._decompose.svd import svd
 from orthojax._dense.parts import entry_indices
-from orthojax._dense.products import inner, matmul
+from orthojax._dense.products import adjoint_times, matmul
 
 # At least 0.44 of the proposals are accepted.
 LIMIT = 64
@@ -187,7 +193,7 @@ def _log_normalizer(f: Array) -> Array:
     for its derivatives. Those then hold at ties too.
     """
     u, rates, vh = _proper_svd(lax.stop_gradient(f))
-    (a, b, c), (d, e, g), (h, i, j) = split(inner(u, matmul(variation(f), vh.mT)))
+    (a, b, c), (d, e, g), (h, i, j) = split(adjoint_times(u, matmul(variation(f), vh.mT)))
     x, y, z = jnp.unstack(rates, axis=-1)
     lower = [
         [x + 2 * (e + j)],

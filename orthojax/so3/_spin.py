@@ -9,7 +9,7 @@ from orthojax._closed import quaternions, rotations
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import tolerance
 from orthojax._core.entries import Matrix, Vector, dot, rescaled, times
-from orthojax._core.kinks import smooth_where
+from orthojax._core.undefined import smooth_where
 from orthojax.so3._formula import Formula
 
 

@@ -77,7 +77,7 @@ class Tables(NamedTuple):
     first: Array  # f[a, b]
     second: Array  # f[a, a, b]
     error: Array  # that of `first`, without derivatives
-    rough: Array  # |a − b| where f is rough between the two, and else infinity
+    kink_gap: Array  # |a − b| where f has a kink between the two, and else infinity
 
 
 def first_differences(pairs: Pairs) -> Array:
@@ -123,14 +123,14 @@ def is_near(found: Tables, values: Array) -> Array:
     The quotient (f[λᵢ, x] − f[λⱼ, x])/(λᵢ − λⱼ) divides the error of the first differences by the
     gap. The mean of f[λᵢ, λᵢ, x] and f[λⱼ, λⱼ, x] has an error of second order in the gap. The mean
     wins if the quotient would keep under about half the digits, and fewer than the mean does at
-    x = λᵢ and x = λⱼ. The gap must also be far smaller than any over which f is rough.
+    x = λᵢ and x = λⱼ. The gap must also be far smaller than any over which f has a kink.
     """
     second = lax.stop_gradient(found.second)
     error, size = (largest(jnp.abs(x), (-2,)) for x in (found.error, second))
     second = second[..., : values.shape[-1], :]
     miss = jnp.abs(second - (diagonal(second) + second.mT) / 2)
     allowed = jnp.maximum(6 * epsilon(values) ** (2 / 3) * (size + size.mT), miss + miss.mT)
-    gaps, reach = jnp.abs(values - values.mT), found.rough.min(-2, keepdims=True)
+    gaps, reach = jnp.abs(values - values.mT), found.kink_gap.min(-2, keepdims=True)
     smooth = gaps <= epsilon(values) ** 0.2 * jnp.minimum(reach, reach.mT)
     return is_zero(gaps) | (smooth & (gaps * allowed <= 2 * (error + error.mT)))
 

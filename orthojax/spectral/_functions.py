@@ -20,8 +20,7 @@ from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
 from orthojax._core.sharding import as_on_explicit_axes, keep_sharding, vary_together
 from orthojax._dense.parts import as_tall, hermitian_part
-from orthojax.spectral._bases import eigenbasis, semidefinite_basis, singular_basis
-from orthojax.spectral._rules import matrix_function
+from orthojax.spectral._rules import eigenbasis, matrix_function, semidefinite_basis, singular_basis
 
 Function = Callable[[Array], Any]
 

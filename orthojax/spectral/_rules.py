@@ -19,12 +19,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from orthojax._backend.platform import by_platform
+from orthojax._backend.reductions import largest, total
+from orthojax._core.dtypes import tolerance
 from orthojax._core.linear import linear_map, variation
+from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import nan_unless
-from orthojax._core.scalars import reciprocal, scale
-from orthojax._core.sharding import varying_like
-from orthojax._dense.parts import adjoint, entry_indices, hermitian_part, skew_part
-from orthojax._dense.products import inner, matmul, outer
+from orthojax._core.scalars import abs2, reciprocal, scale, scaled_exactly
+from orthojax._decompose.methods import tall_svd
+from orthojax._decompose.svd import as_rotations
+from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.parts import (
+    adjoint,
+    column_norms,
+    entry_indices,
+    hermitian_part,
+    skew_part,
+    squared_norm,
+)
+from orthojax._dense.products import adjoint_times, gram_matrix, matmul, outer
+from orthojax._dense.rounding import inherited_error, rounding_level, value_error
+from orthojax._polar.newton_schulz import polish
 from orthojax.spectral._differences import (
     Ends,
     Function,
@@ -67,7 +82,7 @@ class Eigenbasis:
         return self._outside(_expansion(found, near, self.values, self._inside(change)))
 
     def _inside(self, x: Array) -> Array:
-        return inner(self.vectors, matmul(x, self.vectors))
+        return adjoint_times(self.vectors, matmul(x, self.vectors))
 
     def _outside(self, x: Array) -> Array:
         return outer(matmul(self.vectors, x), self.vectors)
@@ -105,7 +120,7 @@ class SingularBasis:
         """The change of the function. This map is its own adjoint."""
         same, opposite, *zero = differences
         moved = matmul(change, self.v)
-        inside = inner(self.u, moved)
+        inside = adjoint_times(self.u, moved)
         result = scale(hermitian_part(inside), same) + scale(skew_part(inside), opposite)
         if not zero:
             return outer(matmul(self.u, result), self.v)
@@ -119,7 +134,7 @@ class SingularBasis:
             return jnp.block([[left, sign * right] for left, right in rows])
 
         k, moved = self.values.shape[-1], matmul(change, self.v)
-        inside = inner(self.u, moved)
+        inside = adjoint_times(self.u, moved)
         even, skew = hermitian_part(inside), skew_part(inside)
         e, values = (
             jnp.block([[even, -skew], [skew, -even]]),
@@ -136,7 +151,7 @@ class SingularBasis:
             first, second = found.first[..., -1:, :], found.second[..., -1:, :]
             quotient = (first - first.mT) * reciprocal(values - values.mT, ~near)
             table = jnp.where(near, (second + second.mT) / 2, quotient)
-            result += scale(inner(rows, rows), table)
+            result += scale(gram_matrix(rows), table)
             outside = math.sqrt(2) * (scale(rows, first) + matmul(rows, scale(e, table)))[..., :k]
         # The terms between a value and its own negative have no real part, but for their rounding.
         (row, column), across = entry_indices(inside), result[..., k:, :k]
@@ -197,7 +212,7 @@ def _following_jvp(f: Callable[..., Array], primals: Sequence[Any], tangents: Se
         """The same map. Only a second derivative runs it."""
         own = {i: parameters[i] for i in moving}
         return jax.jvp(
-            expansion, (point, own), (change[0], jax.tree.map(varying_like, change[1], own))
+            expansion, (point, own), (change[0], jax.tree.map(_varying_like, change[1], own))
         )[1]
 
     def its_adjoint(w: Array) -> tuple[Array, Any]:
@@ -233,3 +248,56 @@ def _refuse(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:
         "The functions of orthojax.spectral have first and second derivatives in the matrix, but a "
         "third was asked for. Where no values tie, the same formula on eigh or svd has one."
     )
+
+
+def _varying_like(x: Array, model: Array) -> Array:
+    """Undo `vary_together` for an x that is equal on the devices over which `model` is shared."""
+    own, wanted = (jax.typeof(y).manual_axis_type.varying for y in (x, model))
+    return lax.pmean(x, tuple(sorted(own - wanted, key=str))) if own - wanted else x
+
+
+def eigenbasis(h: Array) -> Eigenbasis:
+    """That of a Hermitian h."""
+    x, unit = scaled_exactly(lax.stop_gradient(h))
+    values, vectors = diagonalize(x)
+    vectors = by_platform(vectors, cpu=lambda exact: exact, accelerator=polish)
+    return Eigenbasis(values / unit, vectors, _doubt(x, vectors) / unit)
+
+
+def singular_basis(m: Array, special: bool) -> SingularBasis:
+    """That of a tall m."""
+    x, unit = scaled_exactly(lax.stop_gradient(m))
+    u, s, v = as_rotations(*tall_svd(x)) if special else tall_svd(x)
+    return SingularBasis(s / unit, u, v, _doubt(x, v) / unit, special)
+
+
+def semidefinite_basis(h: Array, dtype: jnp.dtype, *, inverted: Array | bool) -> Eigenbasis:
+    """`eigenbasis` with zero for each eigenvalue that rounding h to `dtype` could explain.
+
+    A root needs all the small eigenvalues that have any digit. So they are taken from their
+    Rayleigh quotients, and count as zero only within the likely error of those. One that is to be
+    `inverted` must exceed a bound on its error.
+    """
+    basis, (x, unit) = eigenbasis(h), scaled_exactly(lax.stop_gradient(h))
+    values, vectors, n = basis.values * unit, basis.vectors, h.shape[-1]
+    eps = float(jnp.finfo(dtype).eps)
+    level = tolerance(n, h.dtype) * largest(jnp.abs(values))
+    if jnp.finfo(dtype).bits == 16:
+        level += 2 * eps * jnp.sqrt(squared_norm(x))
+
+    def without_rounding_errors() -> Array:
+        quotients = total((vectors.conj() * matmul(x, vectors)).real, (-2,))
+        # The entries are rounded independently, so their errors add up in squares.
+        likely = eps * jnp.sqrt(total(abs2(vectors) * matmul(abs2(x), abs2(vectors)), (-2,)))
+        zero = quotients <= max(1.25, 0.55 * math.sqrt(n)) * likely
+        bound = value_error(x, vectors, values, vectors, rounding_level(column_norms(x)))
+        zero |= inverted & (values <= bound)
+        return jnp.where(jnp.abs(values) <= level, jnp.where(zero, 0, quotients), values)
+
+    small = any_in_batch(values[..., :1] <= level)
+    values = lax.cond(small, without_rounding_errors, lambda: values)
+    return dataclasses.replace(basis, values=values / unit)
+
+
+def _doubt(x: Array, vectors: Array) -> Array:
+    return 2 * inherited_error(vectors, rounding_level(column_norms(x)))

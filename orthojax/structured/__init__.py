@@ -7,7 +7,6 @@ axes, so use `vmap` for a batch of operators.
 
 from orthojax.structured._butterfly import butterfly
 from orthojax.structured._haar import haar
-from orthojax.structured._hadamard import hadamard
-from orthojax.structured._kronecker import kronecker
+from orthojax.structured._kronecker import hadamard, kronecker
 
 __all__ = ["butterfly", "haar", "hadamard", "kronecker"]

@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._backend.platform import by_platform
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.axis import along_axis, checked_vectors
+from orthojax._core.kernel import along_axis, checked_vectors
 from orthojax._core.nan import spread_nan, taint
 from orthojax._dense import parts
-from orthojax._dense.modes import block_product
 
 _NAME = "structured.butterfly"
 
@@ -83,9 +82,9 @@ def _levels(x: Array, blocks: Array, adjoint: bool) -> tuple[Array, int]:
     for done, level in enumerate(reversed(range(levels)) if adjoint else range(levels)):
         own = parts.adjoint(blocks[level]) if adjoint else blocks[level]
         if done == level == 0:
-            y = block_product(own, x, last=True)
+            y = _block_product(own, x, last=True)
         else:
-            y, power = block_product(own, _shuffled(y, level - power, size)), level
+            y, power = _block_product(own, _shuffled(y, level - power, size)), level
     return y, power
 
 
@@ -103,3 +102,19 @@ def _restored(y: Array, power: int, size: int) -> Array:
     rows = size if power else 1
     grid = _shuffled(y, min(1 - power, 0), size).reshape(rows, n // rows, *others)
     return jnp.moveaxis(grid, (1, 0), (-2, -1)).reshape(*others, n)
+
+
+def _block_product(blocks: Array, x: Array, *, last: bool = False) -> Array:
+    """The block diagonal matrix of `blocks` times the vectors along x's first axis, or its `last`.
+
+    The result has that axis first, so that a shuffle between two such products moves whole rows.
+    """
+    if last:
+        others = x.shape[:-1]
+        pieces = jnp.moveaxis(x.reshape(*others, *blocks.shape[:2]), -2, 0)
+    else:
+        others = x.shape[1:]
+        pieces = x.reshape(*blocks.shape[:2], *others)
+    axes = ((2,), (x.ndim if last else 1,)), ((0,), (0,))
+    product = lax.dot_general(blocks, pieces, axes, precision="highest")
+    return product.reshape(math.prod(blocks.shape[:2]), *others)

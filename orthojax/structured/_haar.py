@@ -10,7 +10,7 @@ from jaxtyping import Inexact
 from orthojax._backend.hints import materialize
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
-from orthojax._core.axis import along_axis, checked_vectors
+from orthojax._core.kernel import along_axis, checked_vectors
 from orthojax._core.linear import linear_map
 from orthojax._core.loops import repeat
 from orthojax._core.nan import spread_nan, taint

@@ -50,7 +50,7 @@ def test_every_function_gives_its_values_in_float64(device, row, rng):
         with jax.enable_x64():
             _IN_FLOAT64[str(row)] = [*map(wide, floating(row.compiled(*map(wide, inputs))))]
     expected = _IN_FLOAT64[str(row)]
-    allowed = 2.0 ** (2 - PRODUCT_BITS[device]) if row.rough else CLOSE
+    allowed = 2.0 ** (2 - PRODUCT_BITS[device]) if row.default_precision else CLOSE
     for found, exact in zip(floating(row.compiled(*inputs)), expected, strict=True):
         assert_close(found, exact, allowed * max(1, abs(wide(exact)).max()))
 

@@ -79,7 +79,9 @@ def test_value_and_gradient_lower_for_accelerators_at_full_precision(row):
         return results, backward(results)
 
     operands = [jax.ShapeDtypeStruct((4, *core), "float32") for core in cores]
-    assert_fit_for_accelerators(jax.jit(both).trace(*operands), row.factorizes, row.rough)
+    assert_fit_for_accelerators(
+        jax.jit(both).trace(*operands), row.factorizes, row.default_precision
+    )
 
 
 @pytest.mark.parametrize("function", [oj.expm, oj.cayley, oj.nearest_orthogonal])

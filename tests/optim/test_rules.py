@@ -142,7 +142,9 @@ def test_bad_and_zero_gradients_in_half_precision(name, rng):
 def test_a_step_lowers_for_accelerators_and_stays_thin(name):
     x = jax.ShapeDtypeStruct((30000, 50), "float32")
     traced = stepper(OPTIMIZERS[name](0.01)).trace(x, x)
-    assert_fit_for_accelerators(traced, rough=None if name == "muon in steps" else False)
+    assert_fit_for_accelerators(
+        traced, default_precision=None if name == "muon in steps" else False
+    )
     assert "30000x30000" not in traced.lower().as_text()
 
 

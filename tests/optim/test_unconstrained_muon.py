@@ -179,7 +179,7 @@ def test_updates_are_differentiable_and_export(steps, rng, x64):
 def test_it_lowers_for_accelerators_without_a_loop():
     params = [jax.ShapeDtypeStruct(shape, "float32") for shape in [(64, 256), (64, 64)]]
     traced = jax.jit(lambda p: first_update(unconstrained_muon(0.1, b2=0.9), p, p)).trace(params)
-    assert_fit_for_accelerators(traced, rough=True)
+    assert_fit_for_accelerators(traced, default_precision=True)
     assert "stablehlo.while" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 

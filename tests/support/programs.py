@@ -59,13 +59,15 @@ def mesh_of(axis_type):
     return jax.make_mesh((4,), ("batch",), (axis_type,), devices=jax.devices("cpu"))
 
 
-def assert_fit_for_accelerators(traced, factorizes=False, rough=False):
-    """Lower for GPUs and TPUs. This starts no runtime. `rough=None` means some products."""
+def assert_fit_for_accelerators(traced, factorizes=False, default_precision=False):
+    """Lower for GPUs and TPUs, without a runtime. `default_precision=None` allows both kinds."""
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         full = {"HIGHEST, HIGHEST" in line for line in products}
-        assert full == {True, False} if rough is None else full <= {not rough}
+        assert (
+            full == {True, False} if default_precision is None else full <= {not default_precision}
+        )
         assert "optimization_barrier" not in text
         calls = " ".join(re.findall(r"custom_call @(\w+)", text)).lower()
         assert not re.search("callback|lapack", calls)

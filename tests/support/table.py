@@ -30,7 +30,7 @@ class Row:
     linear: tuple[int, ...] = ()  # the operands in which it is linear
     summed: bool = False  # it sums over the first axis of each core, which may be symbolic
     any_size: bool = True  # the core shapes may be replaced by zeros and ones
-    rough: bool = False  # its products are at the default precision
+    default_precision: bool = False  # its products are at the default precision
     factorizes: bool = False  # may call a QR or SVD routine
     call: Callable | None = None  # how to call it, if its arguments are not just the operands
 
@@ -139,7 +139,12 @@ TABLE = [
     row("nearest_orthogonal", (generic, (3, 3)), **SPECIAL),
     row("nearest_orthogonal", (generic, (9, 9)), **SPECIAL),
     row("polar", (generic, (2, 3))),
-    row("approximate_polar", (generic, (3, 5)), options={"steps": 2, "lower": 0.2}, rough=True),
+    row(
+        "approximate_polar",
+        (generic, (3, 5)),
+        options={"steps": 2, "lower": 0.2},
+        default_precision=True,
+    ),
     row("orthogonality_error", (generic, (5, 3))),
     row("stiefel.project_tangent", (orthogonal, (2, 5)), (gaussian, (2, 5)), linear=(1,)),
     row(
