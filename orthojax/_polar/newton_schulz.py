@@ -136,7 +136,8 @@ def cubic_step(x: Array, gram: Array, linear: Array, cubic: Array) -> tuple[Arra
         # the product leaves them a third of the backward error. Larger ones would take longer.
         x = _times_affine(x, linear, -cubic, gram)
     else:
-        x = scale(x, linear) - scale(matmul(x, gram), cubic)
+        a, b = linear.astype(x.dtype), cubic.astype(x.dtype)
+        x = a * x - b * matmul(x, gram)
     return x, gram_matrix(x)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -12,7 +13,7 @@ from jax.tree_util import KeyPath, keystr
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import abs2, is_zero, safe_sqrt, scale
+from orthojax._core.scalars import is_zero, safe_sqrt, scale
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import project, tangent_gradient
 from orthojax._params.leaves import Leaves
@@ -149,42 +150,32 @@ def _settings(context: Context, x: Array, b1: Any, b2: Any, eps: Any) -> _Settin
 
 
 def plain_adam(b1: float = 0.9, b2: float = 0.999, eps: float = 1e-8) -> Rule:
-    """The rule of `optax.adam` and `optax.adamw`, which fail under strict dtype promotion."""
+    """The rule of `optax.adam` and `optax.adamw`, on the moments of our state."""
 
     def rule(context: Context, x: Array, g: Array, mu: Array, nu: Array) -> Sequence[Array]:
         settings = _settings(context, x, b1, b2, eps)
-        mu = _average(mu, g, settings.b1)
-        factor, nu = _adapt(nu, abs2(g), settings)
-        step = scale(mu, factor)
+        # The root of a zero moment would have no derivative.
+        tiny = float(jnp.finfo(x.dtype).tiny)
+        adam: Any = optax.scale_by_adam(settings.b1, settings.b2, settings.eps, eps_root=tiny)
+        with jax.numpy_dtype_promotion("standard"):
+            step, state = adam.update(g, optax.ScaleByAdamState(context.steps - 1, mu, nu))
         if context.decay is not None:
-            step -= scale(x, settings.rate * real_scalars(x, context.decay)[0])
-        return step, mu, nu
+            step += scale(x, *real_scalars(x, context.decay))
+        return scale(step, -settings.rate), state.mu, state.nu
 
     return rule
-
-
-def _average(old: Array, new: Array, decay: Array) -> Array:
-    return scale(old, decay) + scale(new, 1 - decay)
-
-
-def _adapt(nu: Array, square: Array, settings: _Settings) -> tuple[Array, Array]:
-    """The factor from the first moment to the step, and the new second moment."""
-    nu = _average(nu, square, settings.b2)
-    root = safe_sqrt(nu / (1 - settings.b2**settings.steps)) + settings.eps
-    return -settings.rate / (1 - settings.b1**settings.steps) / jnp.where(
-        is_zero(root), 1, root
-    ), nu
 
 
 @kernel("(n,k),(n,k),(n,k),(),(),(),(),(),()", propagates_nan=True)
 def _step(
     x: Array, g: Array, mu: Array, nu: Array, *numbers: Array, rounding: float, retraction: str
 ) -> tuple[Array, Array, Array]:
-    settings = _Settings(*(number.real[..., None, None] for number in numbers))
+    rate, steps, eps, b1, b2 = (number.real[..., None, None] for number in numbers)
     gradient = tangent_gradient(x, g, rounding)
     # The moment of a square x is kept in coordinates, which carries it along for free.
-    mu = _average(
-        mu if x.shape[-2] == x.shape[-1] else project(x, mu), gradient.tangent, settings.b1
-    )
-    factor, nu = _adapt(nu.real[..., None, None], gradient.mean_square, settings)
+    carried = mu if x.shape[-2] == x.shape[-1] else project(x, mu)
+    mu = scale(carried, b1) + scale(gradient.tangent, 1 - b1)
+    nu = b2 * nu.real[..., None, None] + (1 - b2) * gradient.mean_square
+    root = safe_sqrt(nu / (1 - b2**steps)) + eps
+    factor = -rate / (1 - b1**steps) / jnp.where(is_zero(root), 1, root)
     return move(x, scale(mu, factor), retraction) - x, mu, nu[..., 0, 0]
