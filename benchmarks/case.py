@@ -31,11 +31,6 @@ class Case:
         """What tells it from every other case."""
         return self.suite, self.name, self.shape
 
-    @property
-    def peers(self) -> list[str]:
-        """The ratio is against the fastest of these."""
-        return [name for name in self.calls if name != OURS]
-
     def but(self, **fields: Any) -> "Case":
         """A copy with other fields."""
         return dataclasses.replace(self, **fields)
@@ -46,7 +41,7 @@ class Case:
 
     def without(self, *peers: str) -> "Case":
         """A copy without these peers."""
-        return self.against(*{*self.peers} - {*peers})
+        return self.against(*{*self.calls} - {*peers})
 
 
 def each(error: Callable[..., Any]) -> Check:

@@ -54,9 +54,9 @@ class Call(NamedTuple):
     facts: Mapping[str, Any] = {}
 
 
-def compiled(function: Function, **options: Any) -> Callable[..., Call]:
+def compiled(function: Function) -> Callable[..., Call]:
     """A JAX function of the inputs."""
-    return lambda *inputs: Call(function, inputs, **options)
+    return lambda *inputs: Call(function, inputs)
 
 
 def tensor(x: np.ndarray) -> Any:

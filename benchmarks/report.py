@@ -40,7 +40,6 @@ SUMMARY: dict[str, Sequence[str]] = {
     "householder.product with its gradient": ["householder"],
     "Structured operators, against the dense matrix": ["operators"],
     "minimize, against pymanopt": ["solves"],
-    "von_mises_fisher with one parameter, against SciPy": ["samplers"],
 }
 
 
@@ -50,18 +49,12 @@ def record(number: int, case: Case, found: Mapping[str, Any], device: str) -> Re
     The ratio is the fastest peer's time over ours. A peer counts even if its result is NaN.
     """
     times = {name: x["seconds"] for name, x in found.items() if "seconds" in x}
-    peers, fault = [name for name in case.peers if name != EARLIER], found[OURS].get("fault")
+    peers, fault = [x for x in case.calls if x not in (OURS, EARLIER)], found[OURS].get("fault")
     theirs = [times[name] for name in peers if name in times]
     ratio = min(theirs) / times[OURS] if theirs and not fault else None
-    line: Record = {
-        "case": number,
-        "suite": case.suite,
-        "operation": case.name,
-        "shape": case.shape,
-    }
+    line: Record = dict(zip(_FIELDS, (number, *case.key, device), strict=False))
     line |= {"ratio": ratio, "times": times, "error": found[OURS].get("error"), "fault": fault}
-    line |= {"device": device, "peers": peers, "exact": case.allowed <= 0.01}
-    return line | {"details": found}
+    return line | {"peers": peers, "exact": case.allowed <= 0.01, "details": found}
 
 
 def key(line: Record) -> tuple[Any, ...]:

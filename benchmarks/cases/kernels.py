@@ -10,18 +10,7 @@ import scipy.stats
 
 from benchmarks.case import Case, Shape, each, gaussian, haar, orthogonality_error
 from benchmarks.cases.forms import FORMS, Operation, gradient, looped, plain
-from benchmarks.libraries import (
-    KEY,
-    OURS,
-    Call,
-    calls_of,
-    compiled,
-    everywhere,
-    jax,
-    jnp,
-    ours,
-    torch,
-)
+from benchmarks.libraries import KEY, OURS, Call, calls_of, everywhere, jax, jnp, ours, torch
 
 BATCHES = {3: 100_000, 4: 50_000, 8: 16_384, 16: 4096, 32: 1024, 64: 256, 256: 16, 1024: 1}
 GRID = [(batch, n, n) for n, batch in BATCHES.items()]
@@ -125,9 +114,9 @@ def quintic_error(m: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 def quintics(suite: str, shape: Shape) -> Case:
     """`approximate_polar`, at the default precision that Muon's users get."""
-    in_jax = {OURS: ours("approximate_polar"), "jax": _optax_quintics}
-    calls = {name: compiled(f, precision=None) for name, f in in_jax.items()}
-    calls |= calls_of({"torch": _torch_quintics})
+    calls = calls_of({"torch": _torch_quintics})
+    calls[OURS] = lambda *m: Call(ours("approximate_polar"), m, precision=None)
+    calls["jax"] = lambda *m: Call(_optax_quintics, m, precision=None)
     error = each(quintic_error)
     return Case(suite, "approximate_polar", shape, lambda: [_normal(shape)], calls, error, 0.2)
 

@@ -64,14 +64,11 @@ def _reflections(rows: np.ndarray) -> np.ndarray:
     return q
 
 
-def _torch_reflections(v: Any) -> Any:
-    return torch.linalg.householder_product(v.mT, 2 / (v * v).sum(-1))
-
-
 # The rows are in LAPACK's form, which is all that PyTorch accepts.
+_IN_PYTORCH = {"torch": lambda v: torch.linalg.householder_product(v.mT, 2 / (v * v).sum(-1))}
 _HOUSEHOLDER = Operation(
     "householder",
-    {OURS: ours("householder.product"), "torch": _torch_reflections},
+    {OURS: ours("householder.product"), **_IN_PYTORCH},
     lambda shape: np.triu(gaussian(shape), 1) + np.eye(shape[-1], dtype=np.float32),
     _reflections,
     tangent=lambda x: np.triu(x, 1),
@@ -89,13 +86,6 @@ def _recurrent() -> Case:
 
         return jax.grad(lambda xs: jax.lax.scan(step, jnp.zeros_like(xs[0]), xs)[1].sum())(xs)
 
-    def by_matrix(xs: Any, v: Any) -> Any:
-        def reflect(q: Any, row: Any) -> tuple[Any, None]:
-            return q - jnp.outer(q @ row, 2 * row / (row @ row)), None
-
-        q = jax.lax.scan(reflect, jnp.eye(width), v)[0]
-        return slopes(lambda h: q @ h, xs)
-
     def error(inputs: Any, results: Any) -> float:
         q, states = _reflections(widened(inputs[1])), [np.zeros((width, sequences))]
         for x in inputs[0]:
@@ -105,10 +95,11 @@ def _recurrent() -> Case:
             gradients.append((1 + q.T @ gradients[-1]) * (1 - h * h))
         return float(abs(results[0] - gradients[:0:-1]).max())
 
-    def by_reflections(xs: Any, v: Any) -> Any:
-        return slopes(lambda h: oj.householder.apply(v, h), xs)
-
-    calls, sizes = calls_of({OURS: by_reflections, "jax": by_matrix}), [shape, (width, width)]
+    functions = {
+        OURS: lambda xs, v: slopes(functools.partial(oj.householder.apply, v), xs),
+        "dense": lambda xs, v: slopes(functools.partial(jnp.matmul, oj.householder.product(v)), xs),
+    }
+    calls, sizes = calls_of(functions), [shape, (width, width)]
     return Case("recurrent", "rnn", shape, lambda: [*map(gaussian, sizes, (0, 1))], calls, error)
 
 

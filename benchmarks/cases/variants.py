@@ -25,13 +25,9 @@ def _graded(shape: Shape) -> np.ndarray:
     return haar(shape, 0) * np.geomspace(1, 1e-6, shape[-1], dtype="f") @ haar(shape, 1)
 
 
-def _error(xp: Any, q: Any) -> Any:
-    return abs(q.mT @ q - xp.eye(q.shape[-1])).max((-2, -1))
-
-
 _GRADED = POLAR._replace(name="polar graded", matrices=_graded)
-_ERRORS = everywhere("orthogonality_error", _error)
-_ERROR = Operation("orthogonality_error", _ERRORS, haar, functools.partial(_error, np))
+_ERRORS = everywhere("orthogonality_error", lambda xp, q: abs(q.mT @ q - xp.eye(3)).max((-2, -1)))
+_ERROR = Operation("orthogonality_error", _ERRORS, haar, lambda q: abs(q.T @ q - np.eye(3)).max())
 _COMPLEX = in_dtype(POLAR, "complex64")
 
 
