@@ -126,8 +126,8 @@ class Runner:
             batch = cases[start : start + self._size]
             # The cases that are ready by then can still be timed.
             ready_by = self._deadline - 1 - len(batch) * 5 * seconds
-            ask: Any = functools.partial(self._threads.submit, self._ask_any, ready_by)
-            asked = [{x: ask(x, "prepare", _job(x, case)) for x in case.calls} for case in batch]
+            ask, submit = functools.partial(self._ask_any, ready_by), self._threads.submit
+            asked = [{x: submit(ask, x, "prepare", _job(x, c)) for x in c.calls} for c in batch]
             answered = [{name: x.result() for name, x in own.items()} for own in asked]
             for case, own in zip(batch, answered, strict=True):
                 found = self._timed(case, own, seconds)
