@@ -9,7 +9,6 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import orthojax as oj
-from benchmarks.cases.iterations import PROBLEMS
 from orthojax.optim import Axes
 from tests.support.compare import H, assert_close, assert_orthogonal, assert_trees_close
 from tests.support.marks import slow
@@ -18,6 +17,8 @@ from tests.support.programs import assert_fit_for_accelerators, mesh_of
 from tests.support.references import svd_polar
 
 METHODS = ["lbfgs", "trust_region"]
+ROWS = np.arange(1.0, 101)[:, None]
+LAPLACIAN = 2 * np.eye(100) - np.eye(100, k=1) - np.eye(100, k=-1)
 every_method = pytest.mark.parametrize("method", METHODS)
 WEIGHTS = np.float32(np.arange(1, 7)[:, None])
 
@@ -26,21 +27,33 @@ def trace(x, scale=1.0):
     return scale * jnp.sum(WEIGHTS * x * x)
 
 
+def orbitals(x):
+    density = (x * x).sum(1)
+    return (x * (LAPLACIAN @ x)).sum() / 2 + density @ (np.linalg.inv(LAPLACIAN) @ density) / 4
+
+
+# The cost, the columns and the minimum. The last is the least value that any solver has found.
+PROBLEMS = {
+    "trace": (lambda x: (ROWS * x * x).sum(), 5, 15),
+    "brockett": (lambda x: (ROWS * np.arange(5.0, 0, -1) * x * x).sum(), 5, 35),
+    "orbitals": (orbitals, 10, 35.70857078),
+}
+
+
 @pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_three_problems_are_solved_from_every_start(name, method, rng, x64):
-    starts = orthogonal(rng, (8, *PROBLEMS[name].shape))
+    cost, columns, optimum = PROBLEMS[name]
+    starts = orthogonal(rng, (8, 100, columns))
 
     @jax.jit
     def solve(tol):
-        return jax.vmap(lambda x: oj.minimize(PROBLEMS[name].cost, x, method=method, tol=tol))(
-            starts
-        )
+        return jax.vmap(lambda x: oj.minimize(cost, x, method=method, tol=tol))(starts)
 
     rough, fine = solve(1e-6), solve(1e-12)
     assert fine.converged.all() and (fine.gradient_norm <= 1e-12).all()
-    assert_close(fine.value, np.full(8, PROBLEMS[name].optimum), 1e-8)
+    assert_close(fine.value, np.full(8, optimum), 1e-8)
     assert_orthogonal(fine.x)
     assert len({*rough.steps.tolist()}) > 1 and (method == "lbfgs" or rough.steps.max() <= 25)
 
