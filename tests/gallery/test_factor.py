@@ -85,7 +85,7 @@ def test_qr(n, k, dtype, rng):
     # Q depends on the first columns alone, while a direction has the size of all of them.
     lengths = [np.linalg.norm(x, 2, axis=(1, 2)) + 1e-20 for x in (wide(m), wide(m)[..., :n])]
     condition = condition_number(m[..., :n]) * lengths[0] / lengths[1]
-    check(lambda m: oj.qr(m).q, signed_q, m, condition, rng, compared=8)
+    check(lambda m: oj.qr(m).q, signed_q, m, condition, rng, compared=8, smooth=False)
     for q, r in mixed_and_alone(oj.qr, m, few=True):
         assert_orthogonal(q)
         assert_close(wide(q) @ np.triu(wide(r)), m, bound(max(n, k), dtype))
@@ -124,6 +124,7 @@ def test_eigh(n, rng):
         rng,
         compared=10 if n < 16 else 5,
         least_change=gap_condition(exact_values) / 2,
+        smooth=False,
     )
     for values, vectors in mixed_and_alone(oj.eigh, m):
         assert_orthogonal(vectors)
@@ -153,6 +154,7 @@ def test_svd(n, k, rng):
         condition_number(m) + gap_condition(values),
         rng,
         compared=8 if min(n, k) < 16 else 2,
+        smooth=False,
     )
     for u, s, vh in mixed_and_alone(oj.svd, m, few=True):
         assert_orthogonal(u)

@@ -137,7 +137,17 @@ def with_derivatives(function):
 
 
 def check(
-    function, reference, x, condition, rng, *, compared, extras=(), least_change=0, few=False
+    function,
+    reference,
+    x,
+    condition,
+    rng,
+    *,
+    compared,
+    extras=(),
+    least_change=0,
+    few=False,
+    smooth=True,
 ):
     """Compare values and both modes of differentiation with a reference in float64.
 
@@ -145,6 +155,8 @@ def check(
     Where that leaves no digits it need only be finite, but at least `compared` matrices must have
     some. A change that one entry of the direction decides can be small by chance; `least_change` is
     then its usual size. `extras` are further operands, one for each matrix. Returns the results.
+
+    A function that is not `smooth` has no derivative at ties, so one without digits may be NaN.
     """
     x64, exact = wide(x), reference(wide(x), *extras)
     direction, weights = (gaussian(rng, y.shape, x.dtype).astype(x.dtype) for y in (x, exact))
@@ -157,7 +169,7 @@ def check(
     change = (ahead - behind) / (2 * step)
     runs = mixed_and_alone(with_derivatives(function), x, direction, weights, *extras, few=few)
     for found in runs:
-        assert all(np.isfinite(y).all() for y in found)
+        assert all(np.isfinite(y).all() for y in (found if smooth else found[:1]))
         value, forward, gradient = (wide(y)[sure] for y in found)
         for ours, theirs, least in [(value, exact, 0), (forward, change, least_change)]:
             size = np.maximum(np.linalg.norm(theirs, 2, axis=(1, 2)), least)
