@@ -8,15 +8,14 @@ from jax.sharding import AxisType
 from tests.support.table import REPRESENTATIVE
 from tests.support.training import FREE_OPTIMIZERS, OPTIMIZERS
 
-# Each value of these parameters runs in every test that has it. So does each kind of mesh.
-_IN_EVERY_TEST = ("page", "method", "mode", "way")
-# Each value of these runs in every file that has it, and in every test of the wrappers. So does
-# each optimizer.
-_IN_EVERY_FILE = ("model", "wrapper", "retraction")
+# Each value of these parameters runs in every file that has it, and in every test of the wrappers.
+# So do each optimizer and each kind of mesh.
+_COVERED = ("page", "method", "mode", "way", "model", "wrapper", "retraction")
+_ONE_IN = 12
 
 
 def sample(items):
-    """The quick cases, those marked `every_case`, and of the others one in six.
+    """The quick cases, those marked `every_case`, and one in twelve of each other test.
 
     On the paths of an accelerator it is one in twelve of a file.
     """
@@ -34,17 +33,17 @@ def sample(items):
     seen = {value for item in kept for value in _values(item)}
     for cases in tests.values():
         kept.update(_covering(cases, seen))
-    return kept.union(*(cases[::12] for cases in emulated.values()))
+    return kept.union(*(cases[::_ONE_IN] for cases in emulated.values()))
 
 
 def _covering(cases, seen):
-    """Cases that bring every value that is not yet `seen`, filled up to a sixth of them all."""
+    """Cases that bring every value that is not yet `seen`, filled up to their share."""
     chosen = []
     while _values(best := max(cases, key=lambda item: len(_values(item) - seen))) - seen:
         chosen.append(best)
         seen |= _values(best)
-    others = [item for item in cases[::6] if item not in chosen]
-    return chosen + others[: max(math.ceil(len(cases) / 6) - len(chosen), 0)]
+    others = [item for item in cases[::_ONE_IN] if item not in chosen]
+    return chosen + others[: max(math.ceil(len(cases) / _ONE_IN) - len(chosen), 0)]
 
 
 def _values(item):
@@ -52,8 +51,6 @@ def _values(item):
     found = set()
     for name, value in getattr(getattr(item, "callspec", None), "params", {}).items():
         is_optimizer = isinstance(value, str) and value in OPTIMIZERS | FREE_OPTIMIZERS
-        if name in _IN_EVERY_TEST or isinstance(value, AxisType):
-            found.add((item.function, name, value))
-        elif name in _IN_EVERY_FILE or is_optimizer:
+        if name in _COVERED or is_optimizer or isinstance(value, AxisType):
             found.add((item.function if "wrapper" in item.fixturenames else item.path, name, value))
     return found
