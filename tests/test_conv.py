@@ -174,7 +174,7 @@ def test_flaxs_layer_is_orthogonal_and_equals_apply(
 @pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize(
-    ("window", "size", "strides"), [((3, 2), (5, 4), (2, 1)), ((2, 5, 3), (3, 2, 4), (1, 1, 2))]
+    ("window", "size", "strides"), [((3, 2), (6, 5), (2, 1)), ((2, 5, 3), (3, 2, 4), (1, 1, 2))]
 )
 def test_a_batch_of_kernels_acts_as_each_does_alone(window, size, strides, adjoint, rng):
     kernels = rng.normal(size=(2, *window, 2, 6)).astype("float32")

@@ -11,6 +11,7 @@ from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
+from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
@@ -151,13 +152,13 @@ def _steep_change(a: Array, q: Array, e: Array, steep: Array) -> Array:
     r = 0.5 * (q + eye_like(q))
     m, unit = scaled_exactly(eye_like(a) - jnp.where(steep, 0.5 * skew_part(a), 0))
     if not _has_axis(a):
-        r = jnp.where(steep, scale(_inverse_by_svd(m), unit), r)
+        r = jnp.where(steep, scale(_steep_inverse(m), unit), r)
         return _product(r, e, r)
     # Powers of R·Rᵀ leave the projector P on the axis. The inverse S of M + P/unit is small on the
     # axis too, and R = S + P/(1 + unit).
     power = repeat(lambda _, x: _product(x, x), jnp.where(steep, _product(r, r.mT), 0), 4)
     axis = power * reciprocal(total(diagonal(power)))
-    small, rest = jnp.where(steep, _inverse_by_svd(m + axis) * unit, r), axis / (1 + unit)
+    small, rest = jnp.where(steep, _steep_inverse(m + axis) * unit, r), axis / (1 + unit)
     return _product(small, e, small + rest) + _product(rest, e, small)
 
 
@@ -167,13 +168,21 @@ def _product(*factors: Array) -> Array:
 
 
 @jax.custom_jvp
-def _inverse_by_svd(m: Array) -> Array:
-    """Unlike an elimination, this needs no rescue of its own."""
-    u, s, vh = lapack.svd(m)
-    return adjoint(_product(scale(u, 1 / s), vh))
+def _steep_inverse(m: Array) -> Array:
+    """An inverse without pivot growth. An accelerator's SVD would loop over the batch."""
+
+    def by_svd(m: Array) -> Array:
+        u, s, vh = lapack.svd(m)
+        return adjoint(_product(scale(u, 1 / s), vh))
+
+    def by_polar_factor(m: Array) -> Array:
+        back = adjoint(rescue(m))
+        return _product(pivoted_inverse(_product(back, m)), back)
+
+    return by_platform(m, cpu=by_svd, accelerator=by_polar_factor)
 
 
-_inverse_by_svd.defjvps(lambda dm, r, _: -_product(r, dm, r))
+_steep_inverse.defjvps(lambda dm, r, _: -_product(r, dm, r))
 
 
 @kernel("(n,n)")

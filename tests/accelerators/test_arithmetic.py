@@ -15,7 +15,7 @@ from tests.support.compare import (
     bound,
     wide,
 )
-from tests.support.manual import PAGES, run_page
+from tests.support.manual import PAGES, marks_of, run_page
 from tests.support.matrices import falling_spectra, gaussian, orthogonal, rotation
 from tests.support.platforms import PRODUCT_BITS, accelerator
 from tests.support.table import TABLE, floating
@@ -65,7 +65,7 @@ def test_every_optimizer_keeps_its_weights_orthogonal(device, name, rng, default
         assert_orthogonal(x + np.asarray(step))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [pytest.param(x, marks=marks_of(x), id=x.name) for x in PAGES])
 def test_the_manual_runs(device, page, default_promotion):
     run_page(page)
 

@@ -7,15 +7,14 @@ import jax
 import pytest
 
 import orthojax as oj
-from tests.support.manual import DOCSTRINGS, PAGES, run_docstring, run_page
+from tests.support.manual import DOCSTRINGS, PAGES, marks_of, run_docstring, run_page
 from tests.support.programs import ROOT
 from tests.support.table import rows_where
 
 
 def marked(page):
     marks = [pytest.mark.slow] * (page != PAGES[0])
-    marks += [pytest.mark.flax] * ("from flax" in page.read_text())
-    return pytest.param(page, marks=marks, id=page.name)
+    return pytest.param(page, marks=marks + marks_of(page), id=page.name)
 
 
 @pytest.mark.parametrize("page", [*map(marked, PAGES)])

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import orthojax as oj
 from tests.support.programs import ROOT
@@ -22,6 +23,10 @@ _MODULES = [
     importlib.import_module(m.name) for m in pkgutil.walk_packages(oj.__path__, "orthojax.")
 ]
 DOCSTRINGS = [test for m in _MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
+
+
+def marks_of(page):
+    return [pytest.mark.flax] * ("from flax" in page.read_text())
 
 
 def run_page(page):
