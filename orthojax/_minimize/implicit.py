@@ -164,7 +164,10 @@ def _refined(system: _System, b: Array, whole: Array, wanted: Array) -> tuple[Ar
         excess = jnp.max(jnp.abs(b - product) - 64 * system.eps * jnp.abs(terms))
         better, solved = first | (excess < now.excess / 2), jnp.where(first, solved, now.solved)
         going = better & solved & (excess > 64 * system.eps * allowed)
-        solution, residual, excess = choose(better, (solution, b - product, excess), now[:3])
+        # What rounding leaves in the soft rows would outweigh the stiff ones in the next solve.
+        noise = 8 * system.eps * (jnp.abs(terms) + jnp.abs(b))
+        residual = system.tangent(jnp.where(jnp.abs(b - product) > noise, b - product, 0))
+        solution, residual, excess = choose(better, (solution, residual, excess), now[:3])
         return _Round(solution, residual, excess, solved, going, now.rounds + 1)
 
     count = jnp.zeros_like(allowed, jnp.int32)
