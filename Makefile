@@ -81,7 +81,7 @@ $(VENV)/.demo $(VENV)/.test $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/p
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.demo
-	$(BIN)/python -m pip install -q jaxlie pymanopt
+	$(BIN)/python -m pip install -q pymanopt
 	touch $@
 
 $(FLAX_VENV)/.ready: pyproject.toml

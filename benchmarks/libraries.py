@@ -33,7 +33,7 @@ KEY = np.uint32([0, 0])
 
 # The optional package that a contender needs.
 PACKAGES = {
-    **{name: name for name in ("jaxlie", "torch", "roma", "pogo")},
+    **{name: name for name in ("torch", "roma", "pogo")},
     **dict.fromkeys(("geoopt euclidean", "geoopt canonical"), "geoopt"),
     **dict.fromkeys(("pymanopt CG", "pymanopt trust region"), "pymanopt"),
 }

@@ -13,7 +13,7 @@ from benchmarks.cases.forms import FORMS, Operation, direct, looped, plain
 from benchmarks.cases.kernels import BATCHES, GRID, polar_by_svd
 from benchmarks.libraries import OURS, Function, Library, calls_of, everywhere, jax, jnp, oj, ours
 
-jaxlie, roma, jax_rotations = map(Library, ("jaxlie", "roma", "jax.scipy.spatial.transform"))
+roma, jax_rotations = map(Library, ("roma", "jax.scipy.spatial.transform"))
 _MANY = (BATCHES[3], 3, 3)
 
 
@@ -133,12 +133,6 @@ def conversion(suite: str, source: str, target: str) -> Case:
     def by_methods(kind: Any, x: Any) -> Any:
         return getattr(getattr(kind, f"from_{source}")(x), f"as_{target}")()
 
-    def by_jaxlie(x: Any) -> Any:
-        so3 = jaxlie.SO3
-        read = {"rotvec": so3.exp, "quat": so3.from_quaternion_xyzw, "matrix": so3.from_matrix}
-        write = {"rotvec": so3.log, "quat": so3.as_quaternion_xyzw, "matrix": so3.as_matrix}
-        return write[target](read[source](x))
-
     def angle(x: np.ndarray, found: np.ndarray) -> Any:
         given, result = (getattr(Rotation, f"from_{form}") for form in (source, target))
         return np.array((given(x).inv() * result(found)).magnitude())
@@ -150,7 +144,6 @@ def conversion(suite: str, source: str, target: str) -> Case:
     functions = {
         OURS: lambda x: getattr(oj.so3, name)(x),
         "jax": lambda x: by_methods(jax_rotations.Rotation, x),
-        "jaxlie": by_jaxlie,
         "roma": lambda x: getattr(roma, f"{in_roma[source]}_to_{in_roma[target]}")(x),
     }
     return plain(suite, Operation(name, functions, matrices, residual=angle), _MANY)
