@@ -94,7 +94,7 @@ def test_it_continues_without_the_absent_peers_and_fails_for_a_broken_one(tmp_pa
     (tmp_path / "roma.py").write_text("raise OSError('damaged')")
     done = device_report(tmp_path, *ONE_CASE)
     assert done.returncode == 1 and "roma fails to import: OSError: damaged" in done.stderr
-    assert "Not installed: geoopt, jaxlie" in done.stdout and done.stdout.endswith("| 0 |\n")
+    assert "Not installed: geoopt, pogo" in done.stdout and done.stdout.endswith("| 0 |\n")
     (line,) = report.read(tmp_path / report.FILE)
     assert ON_A_DEVICE[line["case"] - 1].key == CAYLEY and line["error"] < 1e-5
     assert line["ratio"] == line["times"]["jax"] / line["times"]["orthojax"]
