@@ -86,5 +86,9 @@ def cayley(a: Matrix) -> Matrix:
     guard = nan_unless(jnp.isfinite(square), square)
     if len(a) == 2:
         # The derivative of the quotient (4 − v²)/(4 + v²) would cancel at a large v.
-        return plane_rotation(8 / (4 + square) - 1, 4 * v[0] / (4 + square) * guard)
+        # The exact scaling keeps the powers of the divisor in a second derivative within range.
+        unit = jnp.where(square > 2.0**32, 2.0**-22, jnp.ones_like(square))
+        x, w = unit * v[0], 2 * unit
+        divisor = w * w + x * x
+        return plane_rotation(2 * w * w / divisor - 1, 2 * w * x / divisor * guard)
     return quat_to_matrix([*v, 2 * guard])
