@@ -77,6 +77,9 @@ POLISHED_VECTORS = 64
 # on a CPU without AVX-512. Accelerators stay with products.
 POLAR_BY_LAPACK = 160
 
+# From this many matrices, a CPU tunes the polar iteration to the typical one and gathers the worst.
+GATHERED_MATRICES = 128
+
 # From this ratio of the long side to the short, `approximate_polar` takes less arithmetic with
 # steps on the Gram matrix alone.
 GRAM_QUINTICS = 2
@@ -117,12 +120,18 @@ def has_closed_form(shape: tuple[int, ...], dtype: DTypeLike) -> bool:
 def may_take_svd(shape: tuple[int, ...], dtype: DTypeLike, differentiated: bool = False) -> bool:
     """Whether a CPU may find the polar factor of such tall matrices sooner by the SVD.
 
-    A derivative needs the singular vectors anyway, so the SVD then serves taller matrices too.
+    A derivative reuses the singular vectors, so the SVD then serves more shapes.
     """
-    # Products slow down with the size of a number, and LAPACK's routine much less.
-    least = POLAR_BY_LAPACK * 4 // jnp.dtype(dtype).itemsize
     rows, columns = shape[-2:]
-    return columns >= least and (rows < GRAM_STEPS * columns if differentiated else rows == columns)
+    if not (rows < 2 * columns if differentiated else rows == columns):
+        return False
+    # Products slow down with the size of a number, and LAPACK's routine much less.
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return columns > SMALL_SIDE
+    if jnp.dtype(dtype).itemsize > 4:
+        return 2 * columns >= POLAR_BY_LAPACK
+    # Once a matrix outgrows the cache, products gain on LAPACK again.
+    return columns >= POLAR_BY_LAPACK and (differentiated or columns < 3 * POLAR_BY_LAPACK)
 
 
 def is_very_tall(rows: int, columns: int) -> bool:

@@ -1,7 +1,6 @@
 """The derivative of the polar factor."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,17 +29,9 @@ from orthojax._dense.parts import (
 )
 from orthojax._dense.products import adjoint_times, matmul, outer, sandwich
 from orthojax._dense.rounding import rounding_level, value_error
+from orthojax._polar.by_svd import KnownSVD
 from orthojax._polar.lyapunov import inverse_sums, solve_lyapunov
-from orthojax._polar.newton_schulz import of_order_one
-
-
-class KnownSVD(NamedTuple):
-    """The SVD of `of_order_one(m)`, with the values as a row, if it is `known`."""
-
-    u: Array
-    s: Array
-    vh: Array
-    known: Array
+from orthojax._polar.spectrum import of_order_one
 
 
 def polar_derivative(

@@ -1,8 +1,7 @@
 """The nearest orthogonal matrix and the polar decomposition.
 
 Real matrices up to 3×3 are computed on their entries, and all others take the iteration of
-`newton_schulz.py`. A CPU takes the SVD instead for large matrices that are ill conditioned and not
-very tall.
+`newton_schulz.py`. A CPU takes LAPACK's SVD instead where `by_svd.py` expects it to be faster.
 """
 
 from __future__ import annotations
@@ -17,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
-from orthojax._backend.platform import by_platform, folds_vmap
+from orthojax._backend.platform import batch_length, by_platform, folds_vmap
 from orthojax._backend.reductions import largest
 from orthojax._closed import polar as closed
 from orthojax._core import arguments
@@ -26,31 +25,16 @@ from orthojax._core.entries import join, split
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import is_finite, nan_unless
-from orthojax._core.scalars import is_zero, scale
-from orthojax._dense import lapack
-from orthojax._dense.graded import SMALL_SHARE
+from orthojax._core.scalars import scale
 from orthojax._dense.hermitian import diagonalize
-from orthojax._dense.parts import (
-    adjoint,
-    as_tall,
-    column_norms,
-    entry_indices,
-    hermitian_part,
-    squared_norm,
-)
+from orthojax._dense.parts import adjoint, column_norms, hermitian_part
 from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._polar import named
-from orthojax._polar.derivative import KnownSVD, polar_derivative
-from orthojax._polar.newton_schulz import (
-    _SAMPLED_COLUMNS,
-    converge,
-    measure_gram,
-    newton_schulz,
-    of_order_one,
-    polish,
-    polish_if_needed,
-)
+from orthojax._polar.by_svd import KnownSVD, factor_from, svd_if_faster
+from orthojax._polar.derivative import polar_derivative
+from orthojax._polar.newton_schulz import last_step, newton_schulz, polish
+from orthojax._polar.spectrum import measure, of_order_one
 
 Method = Literal["auto", "svd", "newton", "newton_schulz", "babylonian"]
 
@@ -60,13 +44,6 @@ _NAMED: dict[str, Callable[[Array], Array]] = {
     "newton_schulz": newton_schulz,
     "babylonian": named.babylonian,
 }
-
-# The automatic method when a derivative follows, which also returns the SVD if it has it.
-_DIFFERENTIATED = "auto, differentiated"
-
-# The variance of the squared singular values, over their squared mean, from which a CPU takes the
-# SVD. It is k/n for a Gaussian matrix. The first makes the iteration take about twenty products.
-_WIDE_SPECTRUM, _WIDE_IF_DIFFERENTIATED = 0.7, 0.25
 
 
 class Polar(NamedTuple):
@@ -93,9 +70,10 @@ def nearest_orthogonal(
         special: Return the nearest rotation, which has determinant +1. `m` must be real and square.
         method: `"auto"` uses a formula for real 2×2 matrices, a fixed number of Newton steps for
             real 3×3 ones, and an iteration of matrix products for all others. On a CPU it uses
-            LAPACK for large, ill-conditioned square matrices. The other choices are `"svd"`,
-            `"newton"` (with scaling), `"newton_schulz"` (matrix products only) and `"babylonian"`.
-            All give the same result and derivative up to rounding.
+            LAPACK for ill-conditioned square matrices where that is faster. The other choices are
+            `"svd"`, `"newton_schulz"` (matrix products only), `"newton"` (with scaling) and
+            `"babylonian"`. The last two end with Newton-Schulz steps. All give the same result and
+            derivative up to rounding.
 
     Examples:
         >>> print(oj.nearest_orthogonal([[3, 1], [7, 5]]).round(3))
@@ -155,7 +133,9 @@ def polar_factor(
     If a tall m is a sum that may have cancelled, `terms` is the row of the lengths that its
     columns could have had. The derivative takes its rounding errors from that.
     """
-    return as_tall(lambda tall: _tall_factor(tall, terms, special, method)[0], m) if m.size else m
+    if m.shape[-2] < m.shape[-1]:
+        return polar_factor(m.mT, special=special, method=method, terms=terms).mT
+    return _tall_factor(m, terms, None, special, method) if m.size else m
 
 
 def reorthogonalize(m: Array) -> Array:
@@ -169,61 +149,57 @@ def nearest_frames(x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _tall_factor(
-    m: Array, terms: Array | None, special: bool, method: str
-) -> tuple[Array, KnownSVD | None]:
-    """The factor, and what its derivative can use of the way there."""
-    svd, differentiated = None, method == _DIFFERENTIATED
+    m: Array, terms: Array | None, svd: KnownSVD | None, special: bool, method: str
+) -> Array:
+    """The polar factor of tall matrices. A derivative passes the SVD that it needs anyway."""
     if method in _NAMED:
         q = _NAMED[method](m)
     elif thresholds.has_closed_form(m.shape, m.dtype):
         if m.shape[-1] == 2:
-            return _by_formula(m, special), None
-        q = _by_formula(m)
-    elif thresholds.may_take_svd(m.shape, m.dtype, differentiated):
-        q, svd = _by_svd_or_products(m, differentiated)
+            return _by_formula(m, functools.partial(closed.polar_2x2, special=special))
+        q = _of_3x3(m)
+    elif svd is not None or thresholds.may_take_svd(m.shape, m.dtype):
+        q = factor_from(svd or svd_if_faster(m), m)
     else:
-        q = newton_schulz(m, on_gram=thresholds.is_very_tall(*m.shape[-2:]))
-    return (_to_rotation(q, of_order_one(m)), None) if special else (q, svd)
+        q = newton_schulz(m, tuned=True)
+    return _to_rotation(q, of_order_one(m)) if special else q
 
 
-def _by_formula(m: Array, special: bool = False) -> Array:
-    entries = split(of_order_one(m, guarded=True))
-    q = (
-        folds_vmap(closed.polar_3x3)(entries)
-        if len(entries) == 3
-        else closed.polar_2x2(entries, special)
-    )
-    return join(q) * nan_unless(is_finite(m), m)
+@_tall_factor.defjvp
+def _tall_factor_jvp(
+    special: bool, method: str, primals: tuple[Array, Any, Any], tangents: tuple[Array, Any, Any]
+) -> tuple[Array, Array]:
+    m, terms, svd = primals
+    if svd is None and method == "auto" and not special:
+        pays = thresholds.may_take_svd(m.shape, m.dtype, differentiated=True)
+        svd = svd_if_faster(m) if pays else None
+    q = _tall_factor(m, terms, svd, special, method)
+    if method == "svd":
+        # It rounds every column on the scale of the longest.
+        lengths = column_norms(m) if terms is None else terms
+        terms = jnp.broadcast_to(largest(lengths), lengths.shape)
+    return q, polar_derivative(m, q, tangents[0], terms, svd, special)
 
 
-def _by_svd_or_products(m: Array, differentiated: bool) -> tuple[Array, KnownSVD | None]:
-    """A CPU takes the SVD if the iteration would be long."""
+def _by_formula(m: Array, formula: Callable[[Any], Any]) -> Array:
+    return join(formula(split(of_order_one(m, guarded=True)))) * nan_unless(is_finite(m), m)
 
-    @jax.jit
-    def by_products(x: Array) -> tuple[Array, KnownSVD | None]:
-        zeros = jnp.zeros_like(x[..., : x.shape[-1], :])
-        s = zeros[..., :1, :].real
-        unknown = KnownSVD(jnp.zeros_like(x), s, zeros, jnp.zeros_like(s, bool))
-        return converge(measure_gram(x)), unknown if differentiated else None
 
-    def by_svd(x: Array) -> tuple[Array, KnownSVD | None]:
-        u, s, vh = lapack.svd(x)
-        # The polish spreads a NaN over its matrix.
-        q = polish_if_needed(matmul(u + 0 * x, vh))
-        return q, KnownSVD(u, s, vh, jnp.ones_like(s, bool)) if differentiated else None
+@folds_vmap
+def _of_3x3(m: Array) -> Array:
+    """The formula. On a CPU, a large batch that is nearly orthogonal takes one polish instead."""
+    by_formula = jax.jit(functools.partial(_by_formula, formula=closed.polar_3x3))
 
-    def on_cpu(x: Array) -> tuple[Array, Any]:
-        least = _WIDE_IF_DIFFERENTIATED if differentiated else _WIDE_SPECTRUM
-        # The SVD would lose the digits of short columns, which the iteration keeps.
-        lengths = column_norms(x)
-        graded = any_in_batch((lengths < SMALL_SHARE * largest(lengths)) & ~is_zero(lengths))
-        slow = any_in_batch(_estimated_variance(x) > least)
-        return lax.cond(slow & ~graded, by_svd, by_products, x)
+    def on_cpu(m: Array) -> Array:
+        start = measure(of_order_one(m))
+        far = any_in_batch(start.unfinished)
+        return lax.cond(far, lambda: by_formula(m), lambda: last_step(start))
 
-    return by_platform(of_order_one(m), cpu=on_cpu, accelerator=by_products)
+    large = batch_length(m) >= thresholds.GATHERED_MATRICES
+    return by_platform(m, cpu=on_cpu if large else by_formula, accelerator=by_formula)
 
 
 def is_reflection(q: Array) -> Array:
@@ -246,27 +222,3 @@ def _to_rotation(q: Array, m: Array) -> Array:
         )
 
     return lax.cond(any_in_batch(mirror), reverse, lambda: q)
-
-
-@_tall_factor.defjvp
-def _tall_factor_jvp(
-    special: bool, method: str, primals: tuple[Array, Any], tangents: tuple[Array, Any]
-) -> tuple[Any, Any]:
-    (m, terms), dm = primals, tangents[0]
-    q, svd = _tall_factor(m, terms, special, method if method in _NAMED else _DIFFERENTIATED)
-    if method == "svd":
-        # It rounds every column on the scale of the longest.
-        lengths = column_norms(m) if terms is None else terms
-        terms = jnp.broadcast_to(largest(lengths), lengths.shape)
-    returned = svd if method == _DIFFERENTIATED else None
-    fixed = jax.tree.map(jax.custom_derivatives.zero_from_primal, returned)
-    return (q, returned), (polar_derivative(m, q, dm, terms, svd, special), fixed)
-
-
-def _estimated_variance(x: Array) -> Array:
-    """The variance of the squared singular values over their squared mean, from a few columns."""
-    k = x.shape[-1]
-    stride = -(-k // _SAMPLED_COLUMNS)
-    gram = scale(adjoint_times(x, x[..., ::stride]), k / squared_norm(x))
-    row, column = entry_indices(gram)
-    return squared_norm(gram - (row == stride * column).astype(x.dtype)) / gram.shape[-1]

@@ -28,6 +28,7 @@ from orthojax._core.entries import join, split
 from orthojax._core.linear import transpose_from_adjoint
 from orthojax._core.loops import any_in_batch, batch_size, iterate
 from orthojax._core.scalars import abs2, reciprocal, scale
+from orthojax._core.stragglers import can_gather, replace_gathered
 from orthojax._dense.graded import SMALL_SHARE, diagonalize_graded, is_graded
 from orthojax._dense.hermitian import diagonalize, diagonalize_rarely
 from orthojax._dense.inverse import SAFE_CONDITION, definite_inverse
@@ -71,24 +72,29 @@ def _solve(h: Array, c: Array, error: Array, *, definite: bool) -> Array:
     if thresholds.has_closed_form(h.shape, h.dtype):
         return join(closed.solve_lyapunov(split(h), split(c), split(error)[0]))
     if not definite:
-        return _in_eigenbasis(h, c, error, diagonalize)
-    equation = _normalized_equation(h, c, error)
-    by_library = functools.partial(_in_eigenbasis, h, c, error, diagonalize_rarely)
+        return _in_eigenbasis(h, c, error, solver=diagonalize)
+    spread = jnp.sqrt(squared_norm(_offset(h)))
+    in_eigenbasis = functools.partial(_in_eigenbasis, solver=diagonalize_rarely)
 
-    def by_doubling() -> Array:
-        omega, unfinished = _by_doubling(equation)
-        return lax.cond(any_in_batch(unfinished | is_graded(h)), by_library, lambda: omega)
+    def by_doubling(gathers: bool = False) -> Array:
+        omega, unfinished = _by_doubling(h, c, error, spread)
+        failed = unfinished | is_graded(h)
+        if gathers:
+            return replace_gathered(omega, failed, in_eigenbasis, h, c, error)
+        return lax.cond(any_in_batch(failed), lambda: in_eigenbasis(h, c, error), lambda: omega)
 
-    few = batch_length(h) < thresholds.FEW_MATRICES
-    on_cpu = by_library if few else by_doubling
+    def on_cpu() -> Array:
+        few = batch_length(h) < thresholds.FEW_MATRICES
+        return in_eigenbasis(h, c, error) if few else by_doubling(can_gather(h))
+
     return lax.cond(
-        any_in_batch(equation.spread > _NEAR),
+        any_in_batch(spread > _NEAR),
         lambda: by_platform(cpu=on_cpu, accelerator=by_doubling),
-        lambda: _by_series(equation),
+        lambda: _by_series(h, c, spread),
     )
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnames="solver")
 def _in_eigenbasis(
     h: Array, c: Array, error: Array, solver: Callable[[Array], tuple[Array, Array]]
 ) -> Array:
@@ -115,26 +121,14 @@ def inverse_sums(values: Array, error: Array) -> Array:
     return reciprocal(sums, sums > error + error.mT)
 
 
-class _Equation(NamedTuple):
-    """The equation for H = I + `offset`."""
-
-    offset: Array
-    c: Array
-    error: Array  # the rounding error of H
-    spread: Array  # the Frobenius norm of `offset`
+def _offset(h: Array) -> Array:
+    """The E for which H is a multiple of I + E, and E has no trace."""
+    return scale(h, 1 / mean_eigenvalue(h)) - eye_like(h)
 
 
-def _normalized_equation(h: Array, c: Array, error: Array) -> _Equation:
-    """The equation for skew(c), divided by the mean eigenvalue of h."""
-    unit = 1 / mean_eigenvalue(h)
-    offset = scale(h, unit) - eye_like(h)
-    error = largest(error, (-1,)) * unit
-    return _Equation(offset, scale(skew_part(c), unit), error, jnp.sqrt(squared_norm(offset)))
-
-
-def _by_series(equation: _Equation) -> Array:
-    """For H = I + E, iterate Ω ← C/2 − (EΩ + ΩE)/2. Each step gains a factor ‖E‖ or more."""
-    offset, c, _, spread = equation
+def _by_series(h: Array, c: Array, spread: Array) -> Array:
+    """For H = I + E, iterate Ω ← C/2 − (EΩ + ΩE)/2. Each step gains `spread` = ‖E‖ or more."""
+    offset, c = _offset(h), scale(skew_part(c), 1 / mean_eigenvalue(h))
 
     def refine(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         omega, remainder = state
@@ -151,26 +145,26 @@ class _Sum(NamedTuple):
     unfinished: Array
 
 
-def _by_doubling(equation: _Equation) -> tuple[Array, Array]:
+def _by_doubling(h: Array, c: Array, error: Array, spread: Array) -> tuple[Array, Array]:
     """Smith's method: Ω = Σ Kʲ·Ω₀·Kʲ for K = (H − p)(H + p)⁻¹, doubling the terms each step.
 
     Returns Ω, and whether the sum had yet to end when it came near H's rounding error.
     """
-    offset, c, error, spread = equation
-    identity = eye_like(c)
+    identity, unit = eye_like(c), 1 / mean_eigenvalue(h)
+    error = largest(error, (-1,)) * unit
     # About the geometric mean of the extreme eigenvalues, near I and for the worst of a Gaussian
     # batch.
     shift = lax.rsqrt(1 + spread * spread * batch_size(spread) ** 0.25)
     shift = jnp.maximum(shift, spread / SAFE_CONDITION)
-    resolvent = definite_inverse(offset + scale(identity, 1 + shift))
-    first = scale(skew_part(sandwich(resolvent, c)), 2 * shift)
+    resolvent = definite_inverse(scale(h, unit) + scale(identity, shift))
+    first = scale(sandwich(resolvent, skew_part(c)), 2 * shift * unit)
     # After N terms, a sum s of two eigenvalues lacks a share exp(−2Ns/p) of its part.
     doublings = jnp.ceil(jnp.log2(shift / (16 * jnp.maximum(error, epsilon(c)))))
     doublings = materialize(jnp.clip(jnp.nan_to_num(doublings), 0, 64).astype(jnp.int32))
 
     def double(count: Array, now: _Sum) -> _Sum:
         adding = count < doublings
-        omega = now.omega + scale(skew_part(sandwich(now.power, now.omega)), adding)
+        omega = now.omega + scale(sandwich(now.power, now.omega), adding)
         power = jnp.where(adding, matmul(now.power, now.power), now.power)
         # What is left of the sum goes with products of two eigenvalues of the power. A real skew
         # matrix has no diagonal, so only distinct pairs count, and one zero of H does no harm.
@@ -181,4 +175,4 @@ def _by_doubling(equation: _Equation) -> tuple[Array, Array]:
     power = identity - scale(resolvent, 2 * shift)
     start = _Sum(first, power, squared_norm(power), jnp.isfinite(spread))
     end = iterate(lambda now: now.unfinished, double, start, doublings, stride=5)
-    return end.omega, end.unfinished
+    return skew_part(end.omega), end.unfinished

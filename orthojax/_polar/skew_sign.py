@@ -6,11 +6,12 @@ from jax import Array, lax
 
 from orthojax._backend.platform import folds_vmap
 from orthojax._core.dtypes import epsilon
+from orthojax._core.loops import iterate
 from orthojax._core.scalars import is_zero, reciprocal, scale
 from orthojax._dense.parts import eye_like, hermitian_part, skew_part, squared_norm
 from orthojax._dense.products import matmul, sandwich
 from orthojax._polar.lyapunov import solve_lyapunov
-from orthojax._polar.newton_schulz import close_interval, cubic_step
+from orthojax._polar.newton_schulz import STRIDE, schedule
 
 
 @jax.custom_jvp
@@ -21,14 +22,19 @@ def skew_sign(a: Array, floor: Array) -> Array:
     made skew again, so that rounding cannot part the two directions of a plane.
     """
     norm = jnp.sqrt(squared_norm(a))
-    x, one = skew_part(scale(a, reciprocal(norm))), jnp.ones_like(norm)
-    close = folds_vmap(close_interval)
-    return close(x, -matmul(x, x), floor * one, one, target=1 - 4 * epsilon(a), step=_skew_step)[0]
+    return _iterate(skew_part(scale(a, reciprocal(norm))), floor * jnp.ones_like(norm))
 
 
-def _skew_step(*state: Array) -> tuple[Array, Array]:
-    x = skew_part(cubic_step(*state)[0])
-    return x, -matmul(x, x)
+@folds_vmap
+def _iterate(x: Array, low: Array) -> Array:
+    """Newton-Schulz steps for skew matrices with singular values in [low, 1], where XᴴX = −X²."""
+    steps, coefficients_of = schedule(low, jnp.ones_like(low), 1 - 4 * epsilon(x))
+
+    def step(count: Array, x: Array) -> Array:
+        a, b = coefficients_of(count)
+        return skew_part(matmul(x, scale(eye_like(x), a) + scale(matmul(x, x), b)))
+
+    return iterate(lambda _: True, step, x, steps, stride=STRIDE)
 
 
 @skew_sign.defjvp
