@@ -15,6 +15,7 @@ from orthojax._decompose.cholesky_qr import cholesky_qr
 from orthojax._dense.inverse import inverse
 from orthojax._dense.parts import adjoint, batched_eye, eye_like, skew_part, squared_norm
 from orthojax._dense.products import adjoint_times, gram_matrix, matmul
+from orthojax._frames.polar_step import polar_after_step
 from orthojax._frames.tangent import combine, from_coordinates, generator, parts
 from orthojax._group.cayley import cayley_transform
 from orthojax._group.exponential import exponential, similar_exponential
@@ -32,8 +33,7 @@ def move(x: Array, step: Array, method: str) -> Array:
     """The frame reached from x along a step in coordinates. It is orthonormal even if x is not."""
     step = _bounded(step) if x.shape[-2] == x.shape[-1] else step
     moved = _rotate(x, step, method) if method in _MAPS else x + from_coordinates(x, step)
-    # Near the manifold the iteration takes two products, fewer passes than a closed form.
-    return cholesky_qr(moved) if method == "qr" else reorthogonalize(moved)
+    return cholesky_qr(moved) if method == "qr" else polar_after_step(moved)
 
 
 def _bounded(a: Array) -> Array:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,12 @@ from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import is_zero, safe_sqrt, scale
 from orthojax._frames.retraction import METHODS, move
-from orthojax._frames.tangent import project, tangent_gradient
-from orthojax._params.leaves import Leaves
+from orthojax._params.leaves import Leaves, Traits
 from orthojax._params.mask import read_flags
+from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
 from orthojax.optim._inspect import far_from_orthogonal
-from orthojax.optim._optimizer import Context, Rule, optimizer
+from orthojax.optim._optimizer import optimizer
 
 
 def adam(
@@ -35,10 +35,10 @@ def adam(
 ) -> optax.GradientTransformationExtraArgs:
     """Riemannian Adam, a replacement for `optax.adam` that keeps the selected weights orthogonal.
 
-    The first moment is transported to each new point. It is projected onto the new tangent space,
-    or for a square matrix rotated along with the matrix. The second moment is one number for each
-    matrix: the mean squared entry of the Riemannian gradient. So a step changes each entry by about
-    `learning_rate`, as in `optax.adam`.
+    A step projects the gradient onto the tangent space, updates the moments, divides the first by
+    the root of the second, and retracts. The first moment of a square matrix rotates along with the
+    matrix. The second moment is one number for each matrix: the mean squared entry of the
+    Riemannian gradient. So a step changes each entry by about `learning_rate`, as in `optax.adam`.
 
     Unconstrained leaves are updated by `optax.adam`.
 
@@ -128,54 +128,37 @@ def _adam(
     check_range(function, 0, 1, b1=b1, b2=b2)
     check_range(function, 0, eps=eps)
 
-    def constrained(context: Context, x: Array, *others: Array) -> Sequence[Array]:
-        settings = _settings(context, x, b1, b2, eps)
-        return _step(x, *others, *settings, rounding=context.traits.rounding, retraction=retraction)
+    def constrained(x: Array, *others: Array, rate: Any, count: Array, traits: Traits) -> Any:
+        numbers = *real_scalars(x, rate, count, eps), decay_rate(x, b1), decay_rate(x, b2)
+        return _step(x, *others, *numbers, rounding=traits.rounding, retraction=retraction)
 
-    plain = plain_adam(b1, b2, eps)
+    plain = functools.partial(plain_adam, b1=b1, b2=b2, eps=eps)
     return optimizer(function, rate, moments=2, constrained=constrained, plain=plain, **options)
 
 
-class _Settings(NamedTuple):
-    rate: Array
-    steps: Array
-    eps: Array
-    b1: Array
-    b2: Array
-
-
-def _settings(context: Context, x: Array, b1: Any, b2: Any, eps: Any) -> _Settings:
-    rate, steps, eps = real_scalars(x, context.rate, context.steps, eps)
-    return _Settings(rate, steps, eps, decay_rate(x, b1), decay_rate(x, b2))
-
-
-def plain_adam(b1: float = 0.9, b2: float = 0.999, eps: float = 1e-8) -> Rule:
-    """The rule of `optax.adam` and `optax.adamw`, on the moments of our state."""
-
-    def rule(context: Context, x: Array, g: Array, mu: Array, nu: Array) -> Sequence[Array]:
-        settings = _settings(context, x, b1, b2, eps)
-        # The root of a zero moment would have no derivative.
-        tiny = float(jnp.finfo(x.dtype).tiny)
-        adam: Any = optax.scale_by_adam(settings.b1, settings.b2, settings.eps, eps_root=tiny)
-        with jax.numpy_dtype_promotion("standard"):
-            step, state = adam.update(g, optax.ScaleByAdamState(context.steps - 1, mu, nu))
-        if context.decay is not None:
-            step += scale(x, *real_scalars(x, context.decay))
-        return scale(step, -settings.rate), state.mu, state.nu
-
-    return rule
-
-
-@kernel("(n,k),(n,k),(n,k),(),(),(),(),(),()", propagates_nan=True)
+@kernel("(n,k),(n,k),(n,k),()" + ",shared" * 5, propagates_nan=True)
 def _step(
     x: Array, g: Array, mu: Array, nu: Array, *numbers: Array, rounding: float, retraction: str
 ) -> tuple[Array, Array, Array]:
-    rate, steps, eps, b1, b2 = (number.real[..., None, None] for number in numbers)
+    rate, count, eps, b1, b2 = (number.real for number in numbers)
     gradient = tangent_gradient(x, g, rounding)
-    # The moment of a square x is kept in coordinates, which carries it along for free.
-    carried = mu if x.shape[-2] == x.shape[-1] else project(x, mu)
-    mu = scale(carried, b1) + scale(gradient.tangent, 1 - b1)
+    # The old moment needs no projection. That of a square x is in coordinates, and so stays
+    # tangent. Of any other, the retraction drops the part that has left the tangent space.
+    mu = scale(mu, b1) + scale(gradient.tangent, 1 - b1)
     nu = b2 * nu.real[..., None, None] + (1 - b2) * gradient.mean_square
-    root = safe_sqrt(nu / (1 - b2**steps)) + eps
-    factor = -rate / (1 - b1**steps) / jnp.where(is_zero(root), 1, root)
-    return move(x, scale(mu, factor), retraction) - x, mu, nu[..., 0, 0]
+    bias = 1 - jnp.stack([b1, b2]) ** (count + 1)
+    root = safe_sqrt(nu / bias[1]) + eps
+    step = scale(mu, -rate / (bias[0] * jnp.where(is_zero(root), 1, root)))
+    return move(x, step, retraction) - x, mu, nu[..., 0, 0]
+
+
+def plain_adam(
+    g: Array, mu: Array, nu: Array, *, count: Array, b1: Any = 0.9, b2: Any = 0.999, eps: Any = 1e-8
+) -> tuple[Array, Array, Array]:
+    """The direction of `optax.adam`, and its new moments."""
+    numbers: Any = decay_rate(g, b1), decay_rate(g, b2), *real_scalars(g, eps)
+    # The root of a zero moment would have no derivative.
+    adam: Any = optax.scale_by_adam(*numbers, float(jnp.finfo(g.dtype).tiny))
+    with jax.numpy_dtype_promotion("standard"):
+        direction, state = adam.update(g, optax.ScaleByAdamState(count, mu, nu))
+    return direction, state.mu, state.nu

@@ -12,11 +12,12 @@ from orthojax import stiefel
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._frames.retraction import METHODS
-from orthojax._frames.tangent import from_coordinates, tangent_gradient
+from orthojax._frames.tangent import from_coordinates
 from orthojax._params.layout import is_real_square
 from orthojax._params.leaves import Leaves, Traits, widened
 from orthojax._params.trees import with_leaves
 from orthojax._polar.factor import nearest_orthogonal
+from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._optimizer import checked_optimizer, evaluated_at
 
 

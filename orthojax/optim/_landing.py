@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,9 +14,10 @@ from orthojax._core.nan import is_finite, nan_unless
 from orthojax._core.scalars import reciprocal, safe_sqrt, scale, scaled_exactly
 from orthojax._dense.parts import eye_like, squared_norm
 from orthojax._dense.products import adjoint_times, gram_matrix, matmul
+from orthojax._params.leaves import Traits
 from orthojax._polar.factor import polar_factor
 from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import Context, optimizer
+from orthojax.optim._optimizer import optimizer
 from orthojax.optim._sgd import plain_sgd
 
 # The safe region is ‖XᴴX − I‖_F ≤ 0.5. Steps aim just inside it, to leave room for rounding.
@@ -60,11 +60,9 @@ def landing(
     check_range("optim.landing", 0, attraction=attraction)
     plain = plain_sgd("optim.landing", momentum)
 
-    def constrained(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
+    def constrained(x: Array, g: Array, *mu: Array, rate: Any, traits: Traits, **_: Any) -> Any:
         # The rate is divided by the leaf's scale, which the attraction is not to feel.
-        numbers = real_scalars(
-            x, context.rate, attraction * context.traits.scale, momentum if mu else 0
-        )
+        numbers = real_scalars(x, rate, attraction * traits.scale, momentum if mu else 0)
         return _step(x, g, mu[0] if mu else g, *numbers, carries=bool(mu))
 
     return optimizer(

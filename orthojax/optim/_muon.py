@@ -16,13 +16,15 @@ from orthojax._decompose.cholesky_qr import cholesky_pass
 from orthojax._dense.parts import skew_part
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._frames.retraction import move
-from orthojax._frames.tangent import combine, generator, parts, tangent_gradient, to_coordinates
+from orthojax._frames.tangent import combine, generator, parts, to_coordinates
+from orthojax._params.leaves import Traits
 from orthojax._polar.approximate import DEFAULT_LOWER, approximate_factor
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.skew_sign import skew_sign
 from orthojax.optim._adam import plain_adam
+from orthojax.optim._gradient import tangent_gradient
 from orthojax.optim._hyperparameters import check_range, checked_steps, real_scalars
-from orthojax.optim._optimizer import Context, optimizer
+from orthojax.optim._optimizer import optimizer
 
 
 def muon(
@@ -61,9 +63,11 @@ def muon(
     check_range("optim.muon", 0, momentum=momentum)
     steps = checked_steps("optim.muon", steps)
 
-    def constrained(context: Context, x: Array, g: Array, mu: Array, nu: Array) -> Sequence[Array]:
-        numbers = real_scalars(x, context.rate, momentum)
-        return *_step(x, g, mu, *numbers, rounding=context.traits.rounding, steps=steps), nu
+    def constrained(
+        x: Array, g: Array, mu: Array, nu: Array, *, rate: Any, count: Array, traits: Traits
+    ) -> Sequence[Array]:
+        numbers = real_scalars(x, rate, momentum)
+        return *_step(x, g, mu, *numbers, rounding=traits.rounding, steps=steps), nu
 
     return optimizer(
         "optim.muon",
@@ -71,7 +75,7 @@ def muon(
         mask=mask,
         moments=2,
         constrained=constrained,
-        plain=plain_adam(),
+        plain=plain_adam,
         rest=rest,
     )
 

@@ -2,31 +2,19 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.tree_util import KeyPath
 
+from orthojax._core.scalars import scale
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Column, Leaves, Traits, widened
 from orthojax._params.trees import annotated_for, arrays, pruned, with_leaves
-from orthojax.optim._hyperparameters import check_range, value_at
+from orthojax.optim._hyperparameters import check_range, real_scalars, value_at
 from orthojax.optim._moments import MomentState, SplitState
-
-
-class Context(NamedTuple):
-    """What a rule knows beside its arrays."""
-
-    rate: Any
-    steps: Array  # this one included
-    traits: Traits = Traits(scale=1.0, rounding=0.0)
-    decay: Any = None  # the weight decay of an unconstrained leaf, if it has one
-
-
-# (context, x, gradient, *moments) -> (new x − x, *new moments)
-Rule: TypeAlias = Callable[..., Sequence[Array]]
 
 
 def optimizer(
@@ -35,38 +23,49 @@ def optimizer(
     *,
     mask: Any,
     moments: int,
-    constrained: Rule,
-    plain: Rule,
+    constrained: Callable[..., Sequence[Array]],
+    plain: Callable[..., Sequence[Array]],
     rest: optax.GradientTransformation | None = None,
     decays: Callable[[Any, Array], Mapping[KeyPath, Any]] = lambda params, count: {},
 ) -> optax.GradientTransformationExtraArgs:
-    """Step the constrained leaves, as tall orthogonal matrices, by one rule.
+    """An optimizer whose state is a count and the first `moments` of `mu` and `nu`.
 
-    The others go to `rest` if it is given, and else to the `plain` rule.
+    `constrained(x, g, *moments, rate=, count=, traits=)` returns the change of tall orthogonal
+    matrices x and their new moments. `count` is the number of earlier steps.
+
+    The other leaves go to `rest` if it is given. Otherwise `plain(g, *moments, count=)` returns a
+    direction and the new moments, and the leaf changes by −rate·(direction + decay·x), with the
+    decay that `decays(params, count)` has for its path.
     """
     if not callable(learning_rate):
         check_range(function, 0, learning_rate=learning_rate)
     other = None if rest is None else checked_optimizer(function, "rest", rest)
 
-    def on_manifold(context: Context, traits: Traits, x: Array, *others: Array) -> Sequence[Array]:
-        if traits.scale == 1:
-            return constrained(context._replace(traits=traits), x, *others)
-        context = context._replace(rate=context.rate / traits.scale, traits=traits)
-        step, *new = constrained(context, x / traits.scale, *others)
-        return [traits.scale * step, *new]
-
     def advance(leaves: Leaves, updates: Any, state: MomentState) -> tuple[Column, MomentState]:
+        count, rate = state.count, value_at(learning_rate, state.count)
+        decay = decays(leaves.params, count)
+
+        def on_manifold(traits: Traits, x: Array, *others: Array) -> Sequence[Array]:
+            rule = functools.partial(constrained, count=count, traits=traits)
+            if traits.scale == 1:
+                return rule(x, *others, rate=rate)
+            step, *new = rule(x / traits.scale, *others, rate=rate / traits.scale)
+            return [traits.scale * step, *new]
+
+        def free(path: KeyPath, x: Array, *others: Array) -> Sequence[Array]:
+            direction, *new = plain(*others, count=count)
+            if path in decay:
+                direction += scale(x, *real_scalars(x, decay[path]))
+            return [-scale(direction, *real_scalars(x, rate)), *new]
+
         points, trees = widened(leaves.params), (state.mu, state.nu)[:moments]
         gradients = {path: g.astype(points[path].dtype) for path, g in widened(updates).items()}
         columns = [points, gradients, *map(widened, trees)]
-        context = Context(value_at(learning_rate, state.count), optax.safe_increment(state.count))
-        rows = leaves.map(functools.partial(on_manifold, context), *columns)
-        decay = decays(leaves.params, state.count)
-        for path in (path for path in gradients if path not in rows):
-            rows[path] = plain(context._replace(decay=decay.get(path)), *(c[path] for c in columns))
+        rows = leaves.map(on_manifold, *columns)
+        rows |= {p: free(p, *(c[p] for c in columns)) for p in gradients if p not in rows}
         steps, *new = ({path: row[i] for path, row in rows.items()} for i in range(1 + moments))
         mu, nu, *_ = (*map(with_leaves, trees, new), None, None)
-        return leaves.narrowed(steps), MomentState(jnp.asarray(context.steps), mu, nu)
+        return leaves.narrowed(steps), MomentState(jnp.asarray(optax.safe_increment(count)), mu, nu)
 
     def init_fn(params: Any) -> Any:
         leaves = Leaves(function, mask, params)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import optax
@@ -10,11 +10,10 @@ from jax import Array
 
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import scale
 from orthojax._frames.retraction import METHODS, move
 from orthojax._frames.tangent import from_coordinates, to_coordinates
 from orthojax.optim._hyperparameters import check_range, real_scalars
-from orthojax.optim._optimizer import Context, Rule, optimizer
+from orthojax.optim._optimizer import optimizer
 
 
 def sgd(
@@ -50,10 +49,10 @@ def sgd(
     nesterov = arguments.flag("optim.sgd", "nesterov", nesterov)
     plain = plain_sgd("optim.sgd", momentum, nesterov)
 
-    def constrained(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
+    def constrained(x: Array, g: Array, *mu: Array, rate: Any, **_: Any) -> Sequence[Array]:
         if not mu:
-            return [_plain_step(x, g, *real_scalars(x, context.rate), retraction=retraction)]
-        numbers = real_scalars(x, context.rate, momentum)
+            return [_plain_step(x, g, *real_scalars(x, rate), retraction=retraction)]
+        numbers = real_scalars(x, rate, momentum)
         return _momentum_step(x, g, *mu, *numbers, nesterov=nesterov, retraction=retraction)
 
     return optimizer(
@@ -67,31 +66,31 @@ def sgd(
     )
 
 
-def plain_sgd(function: str, momentum: float | None, nesterov: bool = False) -> Rule:
-    """The rule of `optax.sgd`."""
-    if momentum is not None:
-        check_range(function, 0, momentum=momentum)
+def plain_sgd(
+    function: str, momentum: float | None, nesterov: bool = False
+) -> Callable[..., Sequence[Array]]:
+    """The function that gives the direction of `optax.sgd`, and its new momentum if it has one."""
+    if momentum is None:
+        return lambda g, count: [g]
+    check_range(function, 0, momentum=momentum)
 
-    def rule(context: Context, x: Array, g: Array, *mu: Array) -> Sequence[Array]:
-        if mu:
-            decay: Any = real_scalars(x, momentum)[0].astype(x.dtype)
-            direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(*mu))
-            g, mu = direction, (state.trace,)
-        return [-scale(g, *real_scalars(x, context.rate)), *mu]
+    def with_momentum(g: Array, mu: Array, count: Array) -> Sequence[Array]:
+        decay: Any = real_scalars(g, momentum)[0].astype(g.dtype)
+        direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(mu))
+        return direction, state.trace  # type: ignore[return-value]
 
-    return rule
+    return with_momentum
 
 
-@kernel("(n,k),(n,k),()", propagates_nan=True)
+@kernel("(n,k),(n,k),shared", propagates_nan=True)
 def _plain_step(x: Array, g: Array, rate: Array, *, retraction: str) -> Array:
-    return move(x, -rate[..., None, None] * to_coordinates(x, g), retraction) - x
+    return move(x, -rate * to_coordinates(x, g), retraction) - x
 
 
-@kernel("(n,k),(n,k),(n,k),(),()", propagates_nan=True)
+@kernel("(n,k),(n,k),(n,k),shared,shared", propagates_nan=True)
 def _momentum_step(
     x: Array, g: Array, mu: Array, rate: Array, decay: Array, *, nesterov: bool, retraction: str
 ) -> tuple[Array, Array]:
-    rate, decay = rate[..., None, None], decay[..., None, None]
     mu = to_coordinates(x, g + decay * mu)
     direction = to_coordinates(x, g) + decay * mu if nesterov else mu
     return move(x, -rate * direction, retraction) - x, from_coordinates(x, mu)

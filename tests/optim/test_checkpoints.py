@@ -75,6 +75,10 @@ def test_stored_states_of_format_1_still_resume(name):
         momentum = tangent(x, 0.5 * wide(state.mu["w"]) + gradient)
         direction = approximate_factor(momentum @ x.T - x @ momentum.T) @ x
         expected["w"] = svd_polar(x - 0.1 * direction)
+    if name.startswith("adam"):
+        # The stored step projected the moment first, which matters at second order in its length.
+        mu = (state.constrained if "rest" in name else state).mu
+        mu["w"] = np.float32(tangent(wide(params["w"]), wide(mu["w"])))
     assert_trees_close(advance(optimizer)(params, state)[0], expected, 1e-5)
 
 

@@ -81,12 +81,37 @@ def test_adam_follows_its_definition(shape, rng):
     for count, g in enumerate(np.float32(gaussian(rng, (3, *shape))), 1):
         step, state = update(g, state, x)
         frame, g = wide(x) if square else np.eye(len(x)), tangent(wide(x), g)
-        mu, g = mu if square else tangent(wide(x), mu), frame.T @ g
+        g = frame.T @ g
         mu, nu = (mu + g) / 2, 0.75 * nu + 0.25 * np.mean(g * g)
         direction = frame @ mu / (1 - 0.5**count) / np.sqrt(nu / (1 - 0.75**count))
         assert_close(x + step, svd_polar(x - 0.1 * direction), 16 * EPS)
         x = np.asarray(x + step)
     assert_trees_close(tuple(state), (3, mu, nu), 16 * EPS)
+
+
+@pytest.mark.both_paths
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((32, 4), "float32"), *slow(((128, 128), "float32"), ((5, 5), "complex64"))],
+)
+def test_a_step_of_any_length_from_any_start_ends_at_the_polar_factor(shape, dtype, rng):
+    (n, k), step = shape, stepper(oj.optim.sgd(1.0))
+    frame, noise = orthogonal(rng, shape, dtype), gaussian(rng, shape, dtype)
+    # Equal entries hide the error of a step of low rank from a test of single entries.
+    moves = [tangent(frame, g) for g in (noise, np.ones((n, 1)) @ np.ones((1, k)))]
+    lengths = np.geomspace(1e-3, 1e4, 22)
+    cases = [(frame, length * g / np.linalg.norm(g)) for g in moves for length in lengths]
+    singular = [np.ones(shape), np.eye(n, k, -1), noise * (np.arange(k) > 0)]
+    cases += [(x, 0 * x) for x in (1e-30 * noise, noise / n, *(x / n for x in singular))]
+    for x, g in ((x.astype(dtype), g.astype(dtype)) for x, g in cases):
+        q = wide(step(x, g)[0])
+        y = wide(x) - tangent(wide(x), wide(g))
+        y, bound = y / np.linalg.norm(y, 2), (16 + 2 * np.sqrt(n)) * EPS
+        assert np.linalg.norm(H(q) @ q - np.eye(k), axis=0).max() <= bound
+        assert_close(q @ (H(q) @ y + H(y) @ q) / 2, y, bound)
+        assert np.linalg.eigvalsh(H(q) @ y).min() >= -bound
+    zero = np.zeros(shape, dtype)
+    assert_close(step(zero, zero)[0], np.eye(n, k), 2 * EPS)
 
 
 @pytest.mark.both_paths

@@ -1,0 +1,97 @@
+"""The polar factor of a frame plus a step.
+
+With YᴴY = m·(I + E) for the mean eigenvalue m, the factor is Y·(I + E)^−½/√m. E is of second order
+in a tangent step. So after a short one, the first terms of the series in E are exact up to
+rounding, and the factor costs two products with Y. After a long one, the same formula is repeated,
+which is the Newton-Schulz iteration.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from orthojax._backend import thresholds
+from orthojax._backend.hints import materialize
+from orthojax._backend.reductions import largest, total
+from orthojax._core.dtypes import epsilon, tolerance
+from orthojax._core.loops import iterate, max_in_batch
+from orthojax._core.scalars import abs2, scale
+from orthojax._dense.parts import eye_like, fixed_perturbation, mean_eigenvalue, squared_norm
+from orthojax._dense.products import gram_matrix, matmul, with_accurate_diagonal
+from orthojax._polar.factor import reorthogonalize
+
+# Up to this ‖E‖_F, the series gains as much as a step that is tuned to an interval.
+_NEAR = 0.3
+# A step that is tuned to a wider interval than [0.1, 1] magnifies rounding errors.
+_LEAST_RATIO = 0.1
+# After so many steps a matrix may be singular. The rest amplify eps/n to 1 in float64.
+_SUSPECT, _MOST_STEPS = 16, 200
+# From this many columns, ‖E‖_F is so far above ‖E‖₂ that four probes of E² often spare a step.
+_PROBED = 128
+
+
+@jax.custom_jvp
+def polar_after_step(y: Array) -> Array:
+    """The polar factor of any tall matrices, by a short program that is fastest near a frame."""
+    if not y.size:
+        return y
+    # The series leaves at most 3/4 of the next power of E, so a quarter of the orthogonality bound.
+    allowed = (tolerance(y.shape[-2], y.dtype) / 3) ** 2
+    start = y, jnp.full_like(y.real[..., :1, :1], jnp.inf)
+    y, error = iterate(lambda state: max_in_batch(state[1]) > allowed, _step, start, _MOST_STEPS)
+    return jnp.where(error > allowed, jnp.nan, y)
+
+
+polar_after_step.defjvp(lambda primals, tangents: jax.jvp(reorthogonalize, primals, tangents))
+
+
+def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The next Y, and a bound on the squared columns of its YᴴY − I if that is small.
+
+    Once the bound is finite, no singular value exceeds 1.
+    """
+    y, error = state
+    gram = with_accurate_diagonal(gram_matrix(y), y)
+    # Any m serves, so it is kept far from underflow. A Y that may overflow is only scaled down.
+    least = math.sqrt(float(jnp.finfo(y.dtype).tiny))
+    m = materialize(jnp.clip(mean_eigenvalue(gram), least, 1 / least))
+    huge = m == 1 / least
+    e = materialize(jnp.where(huge, 0, scale(gram, 1 / m) - eye_like(gram)))
+    series, square, remainder = _series(e, thresholds.is_very_tall(*y.shape[-2:]))
+
+    # Far from a frame, take the step for √u·Y/√m that gives both ends of an interval one image
+    # (Chen and Chow, 2014). Its top is a bound, and `share` is m over the square of that.
+    share = jnp.maximum(1 / (1 + jnp.sqrt(square)), jnp.where(error < jnp.inf, m, 0))
+    ratio = jnp.maximum(share, _LEAST_RATIO)
+    u = jnp.where(square < _NEAR**2, 1, 3 * share / (1 + ratio + ratio * ratio))
+    y = scale(scale(y, 1.5 - 0.5 * u) - scale(matmul(y, series), 0.5 * u), jnp.sqrt(u / m))
+
+    # No step amplifies an exact zero, so a slow matrix gets one more rounding error. The first is
+    # along the identity, which is then the factor of a zero matrix.
+    nudge = jnp.where(count == _SUSPECT, eye_like(y), fixed_perturbation(y, count))
+    nudge = materialize(nudge) if thresholds.is_small_work(nudge.size) else nudge
+    slow = (count >= _SUSPECT) & (square >= _NEAR**2)
+    y += scale(nudge, jnp.where(slow, epsilon(y) / math.sqrt(y.shape[-2]), 0))
+    return y, jnp.where(huge, jnp.inf, jnp.where(remainder > 0, remainder, 0))
+
+
+def _series(e: Array, long: bool) -> tuple[Array, Array, Array]:
+    """S with (I + E)^−½ ≈ I − S/2, then ‖E‖²_F, and the squared columns of the next power of E.
+
+    S is E, or three terms if it is to be `long` and E is small.
+    """
+    k, columns = e.shape[-1], total(abs2(e), (-2,))
+    square, longest = materialize(total(columns, (-1,))), largest(columns, (-1,))
+    if long:
+        e2 = matmul(e, e)
+        series = jnp.where(square < _NEAR**2, e - 3 / 4 * e2 + 5 / 8 * matmul(e2, e), e)
+        return series, square, square**3 * longest
+    if k < _PROBED:
+        return e, square, square * longest
+    # The probes, whose entries have variance 1/3, tell the mean column of E². No entry of E²
+    # exceeds `longest`.
+    probes = jnp.broadcast_to(fixed_perturbation(e[..., :4], 0), e[..., :4].shape)
+    typical = squared_norm(matmul(e, matmul(e, probes))) * 3 / (4 * k)
+    return e, square, jnp.maximum(typical, longest**2)
