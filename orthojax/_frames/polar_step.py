@@ -14,6 +14,7 @@ from jax import Array
 
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
+from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.loops import iterate, max_in_batch
@@ -34,17 +35,22 @@ _PROBED = 128
 
 @jax.custom_jvp
 def polar_after_step(y: Array) -> Array:
-    """The polar factor of any tall matrices, by a short program that is fastest near a frame."""
-    if not y.size:
-        return y
+    """The polar factor of any tall matrices, which is fastest near a frame.
+
+    A CPU compiles one loop soonest. An accelerator would wait for its host on the way in and out.
+    """
+    return by_platform(y, cpu=_by_series, accelerator=reorthogonalize) if y.size else y
+
+
+polar_after_step.defjvp(lambda primals, tangents: jax.jvp(reorthogonalize, primals, tangents))
+
+
+def _by_series(y: Array) -> Array:
     # The series leaves at most 3/4 of the next power of E, so a quarter of the orthogonality bound.
     allowed = (tolerance(y.shape[-2], y.dtype) / 3) ** 2
     start = y, jnp.full_like(y.real[..., :1, :1], jnp.inf)
     y, error = iterate(lambda state: max_in_batch(state[1]) > allowed, _step, start, _MOST_STEPS)
     return jnp.where(error > allowed, jnp.nan, y)
-
-
-polar_after_step.defjvp(lambda primals, tangents: jax.jvp(reorthogonalize, primals, tangents))
 
 
 def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
