@@ -18,6 +18,7 @@ from orthojax._backend.platform import by_platform
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.loops import iterate, max_in_batch
+from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import abs2, scale
 from orthojax._dense.parts import eye_like, fixed_perturbation, mean_eigenvalue, squared_norm
 from orthojax._dense.products import gram_matrix, matmul, with_accurate_diagonal
@@ -39,7 +40,9 @@ def polar_after_step(y: Array) -> Array:
 
     A CPU compiles one loop soonest. An accelerator would wait for its host on the way in and out.
     """
-    return by_platform(y, cpu=_by_series, accelerator=reorthogonalize) if y.size else y
+    if jax.export.is_symbolic_dim(y.shape[-2]) or not y.size:
+        return reorthogonalize(y)
+    return by_platform(y, cpu=_by_series, accelerator=reorthogonalize)
 
 
 polar_after_step.defjvp(lambda primals, tangents: jax.jvp(reorthogonalize, primals, tangents))
@@ -50,7 +53,7 @@ def _by_series(y: Array) -> Array:
     allowed = (tolerance(y.shape[-2], y.dtype) / 3) ** 2
     start = y, jnp.full_like(y.real[..., :1, :1], jnp.inf)
     y, error = iterate(lambda state: max_in_batch(state[1]) > allowed, _step, start, _MOST_STEPS)
-    return jnp.where(error > allowed, jnp.nan, y)
+    return y * nan_unless(error <= allowed, y)
 
 
 def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -64,21 +67,23 @@ def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
     least = math.sqrt(float(jnp.finfo(y.dtype).tiny))
     m = materialize(jnp.clip(mean_eigenvalue(gram), least, 1 / least))
     huge = m == 1 / least
-    e = materialize(jnp.where(huge, 0, scale(gram, 1 / m) - eye_like(gram)))
+    e = materialize(jnp.where(huge, 0, gram / m.astype(y.dtype) - eye_like(gram)))
     series, square, remainder = _series(e, thresholds.is_very_tall(*y.shape[-2:]))
 
-    # Far from a frame, take the step for √u·Y/√m that gives both ends of an interval one image
-    # (Chen and Chow, 2014). Its top is a bound, and `share` is m over the square of that.
+    # The step is taken for a·Y, with a = 1/√m near a frame. Further off, `a` gives both ends of an
+    # interval one image (Chen and Chow, 2014). `share` is m over the square of its top.
+    near = square < _NEAR**2
     share = jnp.maximum(1 / (1 + jnp.sqrt(square)), jnp.where(error < jnp.inf, m, 0))
     ratio = jnp.maximum(share, _LEAST_RATIO)
-    u = jnp.where(square < _NEAR**2, 1, 3 * share / (1 + ratio + ratio * ratio))
-    y = scale(scale(y, 1.5 - 0.5 * u) - scale(matmul(y, series), 0.5 * u), jnp.sqrt(u / m))
+    a = jnp.sqrt(jnp.where(near, 1, 3 * share / (1 + ratio + ratio * ratio)) / m)
+    half = jnp.where(near, 0.5, 0.5 * a * a * m)
+    y = scale(scale(y, 1.5 - half) - scale(matmul(y, series), half), a)
 
     # No step amplifies an exact zero, so a slow matrix gets one more rounding error. The first is
     # along the identity, which is then the factor of a zero matrix.
     nudge = jnp.where(count == _SUSPECT, eye_like(y), fixed_perturbation(y, count))
     nudge = materialize(nudge) if thresholds.is_small_work(nudge.size) else nudge
-    slow = (count >= _SUSPECT) & (square >= _NEAR**2)
+    slow = (count >= _SUSPECT) & ~near
     y += scale(nudge, jnp.where(slow, epsilon(y) / math.sqrt(y.shape[-2]), 0))
     return y, jnp.where(huge, jnp.inf, jnp.where(remainder > 0, remainder, 0))
 

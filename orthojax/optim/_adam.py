@@ -11,6 +11,7 @@ import optax
 from jax import Array
 from jax.tree_util import KeyPath, keystr
 
+from orthojax._backend.hints import materialize
 from orthojax._core import arguments
 from orthojax._core.kernel import kernel
 from orthojax._core.scalars import is_zero, safe_sqrt, scale
@@ -145,10 +146,9 @@ def _step(
     # The old moment needs no projection. That of a square x is in coordinates, and so stays
     # tangent. Of any other, the retraction drops the part that has left the tangent space.
     mu = scale(mu, b1) + scale(gradient.tangent, 1 - b1)
-    nu = b2 * nu.real[..., None, None] + (1 - b2) * gradient.mean_square
-    bias = 1 - jnp.stack([b1, b2]) ** (count + 1)
-    root = safe_sqrt(nu / bias[1]) + eps
-    step = scale(mu, -rate / (bias[0] * jnp.where(is_zero(root), 1, root)))
+    nu = materialize(b2 * nu.real[..., None, None] + (1 - b2) * gradient.mean_square)
+    root = safe_sqrt(nu / (1 - b2**count)) + eps
+    step = scale(mu, -rate / (1 - b1**count) / jnp.where(is_zero(root), 1, root))
     return move(x, step, retraction) - x, mu, nu[..., 0, 0]
 
 
@@ -160,5 +160,5 @@ def plain_adam(
     # The root of a zero moment would have no derivative.
     adam: Any = optax.scale_by_adam(*numbers, float(jnp.finfo(g.dtype).tiny))
     with jax.numpy_dtype_promotion("standard"):
-        direction, state = adam.update(g, optax.ScaleByAdamState(count, mu, nu))
+        direction, state = adam.update(g, optax.ScaleByAdamState(count - 1, mu, nu))
     return direction, state.mu, state.nu

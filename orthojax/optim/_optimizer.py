@@ -31,7 +31,7 @@ def optimizer(
     """An optimizer whose state is a count and the first `moments` of `mu` and `nu`.
 
     `constrained(x, g, *moments, rate=, count=, traits=)` returns the change of tall orthogonal
-    matrices x and their new moments. `count` is the number of earlier steps.
+    matrices x and their new moments. `count` is the number of steps, this one included.
 
     The other leaves go to `rest` if it is given. Otherwise `plain(g, *moments, count=)` returns a
     direction and the new moments, and the leaf changes by −rate·(direction + decay·x), with the
@@ -42,8 +42,8 @@ def optimizer(
     other = None if rest is None else checked_optimizer(function, "rest", rest)
 
     def advance(leaves: Leaves, updates: Any, state: MomentState) -> tuple[Column, MomentState]:
-        count, rate = state.count, value_at(learning_rate, state.count)
-        decay = decays(leaves.params, count)
+        rate, decay = value_at(learning_rate, state.count), decays(leaves.params, state.count)
+        count = jnp.asarray(optax.safe_increment(state.count))
 
         def on_manifold(traits: Traits, x: Array, *others: Array) -> Sequence[Array]:
             rule = functools.partial(constrained, count=count, traits=traits)
@@ -65,7 +65,7 @@ def optimizer(
         rows |= {p: free(p, *(c[p] for c in columns)) for p in gradients if p not in rows}
         steps, *new = ({path: row[i] for path, row in rows.items()} for i in range(1 + moments))
         mu, nu, *_ = (*map(with_leaves, trees, new), None, None)
-        return leaves.narrowed(steps), MomentState(jnp.asarray(optax.safe_increment(count)), mu, nu)
+        return leaves.narrowed(steps), MomentState(count, mu, nu)
 
     def init_fn(params: Any) -> Any:
         leaves = Leaves(function, mask, params)
