@@ -19,9 +19,9 @@ from orthojax._backend.reductions import largest
 from orthojax._core import arguments
 from orthojax._core.dtypes import tolerance, working_dtype
 from orthojax._core.kernel import kernel
-from orthojax._core.scalars import magnitude, scale, scaled_exactly
+from orthojax._core.scalars import magnitude, reciprocal, safe_sqrt, scale, scaled_exactly
 from orthojax._decompose.eigh import eigh
-from orthojax._dense.parts import adjoint, as_tall
+from orthojax._dense.parts import adjoint, as_tall, squared_norm
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Leaves, map_groups, widened
@@ -128,8 +128,13 @@ def free_leaves(function: str, mask: Any, params: Any, updates: Any = None) -> L
     return leaves
 
 
-def directions(leaves: Leaves, updates: Sequence[Array], settings: Settings) -> list[Array]:
-    """The polar factors of the selected leaves' updates, which are in at least float32."""
+def directions(
+    leaves: Leaves, updates: Sequence[Array], settings: Settings, eps: Any = None
+) -> list[Array]:
+    """The polar factors of the selected leaves' updates, which are in at least float32.
+
+    With `eps`, that of each matrix M is multiplied by ‖M‖/(‖M‖ + eps).
+    """
     items: dict[tuple[KeyPath, int], Any] = {}
     for (path, layout), x in zip(leaves.layouts.items(), updates, strict=True):
         dtype = _product_dtype(x, settings.dtype or leaves.dtype(path), settings.steps)
@@ -137,7 +142,9 @@ def directions(leaves: Leaves, updates: Sequence[Array], settings: Settings) -> 
         x = x.astype(dtype) if (x.dtype, dtype) == (jnp.float32, jnp.bfloat16) else x
         for i, stack in enumerate(layout.to_matrices(x, tall=False)):
             items[path, i] = (dtype, x.dtype, jax.typeof(x).manual_axis_type), stack
-    found = map_groups(lambda kind, xs: _factors(xs, steps=settings.steps, dtype=kind[0]), items)
+    found = map_groups(
+        lambda kind, xs: _factors(xs, eps, steps=settings.steps, dtype=kind[0]), items
+    )
     return [
         _as_leaf(layout, found, path, x)
         for (path, layout), x in zip(leaves.layouts.items(), updates, strict=True)
@@ -168,8 +175,20 @@ def _product_dtype(x: Array, wanted: jnp.dtype, steps: int | None) -> jnp.dtype:
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
-def _factors(stacks: list[Array], *, steps: int | None, dtype: jnp.dtype) -> list[Array]:
-    return map_matrices(functools.partial(_factor, steps=steps, dtype=dtype), stacks)
+def _factors(stacks: list[Array], eps: Any, *, steps: int | None, dtype: jnp.dtype) -> list[Array]:
+    def factor(m: Array) -> Array:
+        q = _factor(m, steps=steps, dtype=dtype)
+        # Done later, this would keep the updates of all layers in memory.
+        return q if eps is None else _damped(q, m, jnp.asarray(eps))
+
+    return map_matrices(factor, stacks)
+
+
+@kernel("(n,k),(n,k),shared", settings=1, propagates_nan=True)
+def _damped(q: Array, m: Array, eps: Array) -> Array:
+    x, unit = scaled_exactly(m)
+    norm = safe_sqrt(squared_norm(x))
+    return scale(q, norm * reciprocal(norm + eps.real * unit))
 
 
 @kernel("(n,k)", propagates_nan=True)

@@ -14,12 +14,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from orthojax._core import arguments
-from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale, scaled_exactly
-from orthojax._dense.parts import squared_norm
+from orthojax._core.scalars import abs2, reciprocal, safe_sqrt, scale
 from orthojax._params.layout import Layout
 from orthojax._params.leaves import Leaves, widened
 from orthojax._params.trees import annotated_for, arrays, with_leaves
-from orthojax.optim._hyperparameters import check_range, decay_rate, real_scalars, value_at
+from orthojax.optim._hyperparameters import check_range, decay_rate, value_at
 from orthojax.optim._moments import MuonState
 from orthojax.optim._optimizer import checked_optimizer, part_of, update_rest
 from orthojax.optim._orthogonalize import (
@@ -99,15 +98,8 @@ def unconstrained_muon(
     settings = checked_settings(_NAME, steps, dtype, scaling)
     stored = checked_dtype(_NAME, "mu_dtype", mu_dtype)
     other = checked_optimizer(_NAME, "rest", optax.adam(learning_rate) if rest is None else rest)
+    damping = eps if isinstance(eps, Array) or eps != 0 else None
     decays = isinstance(weight_decay, Array) or callable(weight_decay) or weight_decay != 0
-
-    def orthogonalized(leaves: Leaves, updates: list[Array]) -> list[Array]:
-        found = directions(leaves, updates, settings)
-        if isinstance(eps, Array) or eps != 0:
-            return [
-                *map(functools.partial(_damped, eps=eps), leaves.layouts.values(), found, updates)
-            ]
-        return found
 
     def parts(leaves: Leaves, count: Array) -> optax.GradientTransformation:
         """The chain, for a list of the selected leaves."""
@@ -117,7 +109,7 @@ def unconstrained_muon(
         return optax.named_chain(
             ("share", optax.scale(1 - beta)),
             ("momentum", optax.trace(beta, nesterov)),
-            ("orthogonalize", optax.stateless(lambda xs, _: orthogonalized(leaves, xs))),
+            ("polar", optax.stateless(lambda xs, _: directions(leaves, xs, settings, damping))),
             ("columns", columns),
             ("scaling", optax.stateless(lambda xs, _: rescaled(leaves, xs, scaling))),
             ("decay", decay if decays else optax.identity()),
@@ -167,18 +159,6 @@ def unconstrained_muon(
         return with_leaves(updates, others | own), MuonState(count, mu, nu, theirs)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
-
-
-def _damped(layout: Layout, direction: Array, update: Array, *, eps: Any) -> Array:
-    """Each matrix of the direction, times ‖M‖/(‖M‖ + eps) for that M of the update."""
-
-    def one(o: Array, m: Array) -> Array:
-        x, unit = scaled_exactly(m)
-        norm = safe_sqrt(squared_norm(x))
-        return scale(o, norm * reciprocal(norm + real_scalars(m, eps)[0] * unit))
-
-    stacks = (layout.to_matrices(x, tall=False) for x in (direction, update))
-    return layout.from_matrices([*map(one, *stacks)], direction, tall=False)
 
 
 def _stored_momentum(new: Array, old: Array, gradient: Array) -> Array:
