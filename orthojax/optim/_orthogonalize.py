@@ -15,6 +15,7 @@ from jax import Array
 from jax.tree_util import KeyPath, keystr
 from jax.typing import DTypeLike
 
+from orthojax._backend.hints import after
 from orthojax._backend.reductions import largest
 from orthojax._core import arguments
 from orthojax._core.dtypes import tolerance, working_dtype
@@ -176,19 +177,23 @@ def _product_dtype(x: Array, wanted: jnp.dtype, steps: int | None) -> jnp.dtype:
 
 @functools.partial(jax.jit, static_argnames=("steps", "dtype"))
 def _factors(stacks: list[Array], eps: Any, *, steps: int | None, dtype: jnp.dtype) -> list[Array]:
-    def factor(m: Array) -> Array:
-        q = _factor(m, steps=steps, dtype=dtype)
-        # Done later, this would keep the updates of all layers in memory.
-        return q if eps is None else _damped(q, m, jnp.asarray(eps))
+    factor = functools.partial(_factor, steps=steps, dtype=dtype)
 
-    return map_matrices(factor, stacks)
+    def damped(eps: Array, m: Array) -> Array:
+        # Found later, the norms would keep the updates in memory.
+        damping = _damping(m, eps)
+        return scale(factor(after(m, [damping])), damping)
+
+    if eps is None:
+        return map_matrices(factor, stacks)
+    return map_matrices(damped, stacks, jnp.asarray(eps))
 
 
-@kernel("(n,k),(n,k),shared", settings=1, propagates_nan=True)
-def _damped(q: Array, m: Array, eps: Array) -> Array:
+@kernel("(n,k),shared", settings=1, propagates_nan=True)
+def _damping(m: Array, eps: Array) -> Array:
     x, unit = scaled_exactly(m)
     norm = safe_sqrt(squared_norm(x))
-    return scale(q, norm * reciprocal(norm + eps.real * unit))
+    return norm * reciprocal(norm + eps.real * unit)
 
 
 @kernel("(n,k)", propagates_nan=True)

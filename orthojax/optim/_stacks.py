@@ -21,9 +21,20 @@ Function = Callable[[Array], Array]
 Shape = tuple[int, ...]
 
 
-def map_matrices(function: Function, arrays: Sequence[Array]) -> list[Array]:
-    """`function` of each array of shape (..., n, k). All have one dtype, and keep their split."""
-    return on_automatic_axes(functools.partial(_in_stacks, function), arrays)
+def map_matrices(
+    function: Callable[..., Array], arrays: Sequence[Array], *numbers: Array
+) -> list[Array]:
+    """`function(*numbers, x)` for each x of shape (..., n, k).
+
+    All arrays have one dtype, and keep their split.
+    """
+
+    def run(*operands: Array) -> list[Array]:
+        own, shared = operands[: len(arrays)], operands[len(arrays) :]
+        return [*_in_stacks(functools.partial(function, *shared), *own), *shared]
+
+    # A device's share cannot close over a number whose type has explicit axes.
+    return on_automatic_axes(run, [*arrays, *numbers])[: len(arrays)]
 
 
 def _in_stacks(function: Function, *arrays: Array) -> list[Array]:
