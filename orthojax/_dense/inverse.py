@@ -24,7 +24,12 @@ from orthojax._dense.products import adjoint_times, matmul, sandwich
 
 def inverse(m: Array) -> Array:
     """Invert m, whose Hermitian part is at least I. Its condition number must be under 100."""
-    return _inverse(m, functools.partial(lapack.call, jnp.linalg.inv))
+    return _inverse(m, inverse_by_lu)
+
+
+def inverse_by_lu(m: Array) -> Array:
+    """The library's inverse, which pivots. It has no derivatives."""
+    return lapack.call(jnp.linalg.inv, m)
 
 
 # Where one eigenvalue stands far above the rest, a CPU's blocks lose the condition number twice.

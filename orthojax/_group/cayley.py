@@ -12,7 +12,7 @@ from jaxtyping import Inexact
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
 from orthojax._backend.platform import by_platform
-from orthojax._backend.reductions import total
+from orthojax._backend.reductions import largest, total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
@@ -20,14 +20,20 @@ from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.entries import entrywise
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import linear_map
-from orthojax._core.loops import any_in_batch, repeat
+from orthojax._core.loops import any_in_batch, iterate, repeat
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import abs2, reciprocal, scale, scaled_exactly
 from orthojax._dense import lapack
-from orthojax._dense.inverse import inverse
+from orthojax._dense.inverse import inverse, inverse_by_lu
 from orthojax._dense.parts import adjoint, diagonal, eye_like, skew_part, squared_norm
 from orthojax._dense.pivoted import pivoted_inverse
-from orthojax._dense.products import PRECISION, gram_matrix, matmul, sandwich
+from orthojax._dense.products import (
+    PRECISION,
+    gram_matrix,
+    matmul,
+    sandwich,
+    with_accurate_diagonal,
+)
 from orthojax._polar.factor import reorthogonalize
 from orthojax._polar.named import rescue
 from orthojax._polar.newton_schulz import polish
@@ -35,6 +41,10 @@ from orthojax._polar.newton_schulz import polish
 # Elimination grows entries by the squared length of the columns of A/2. Up to this value its
 # result stays within the orthogonality bound, and needs no check.
 _GROWTH = 2.0
+# Beyond this mean square of a column's entries, it is less accurate than a pivoted solve.
+_PIVOTED = 4.0
+# So many more take an excess of 1/4 below eps in float64.
+_POLISHES = 4
 # If the squared singular values of (Q + I)/2 add up to less, it has lost a digit.
 _STEEP = 2.0**-5
 
@@ -87,31 +97,57 @@ def cayley_transform(a: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _transform(a: Array) -> Array:
-    """Q = 2M⁻¹ − I for M = I − A/2, which needs no pivoting. Real 4×4 matrices have a formula."""
+    """Q = 2M⁻¹ − I for M = I − A/2. Real 4×4 matrices have a formula."""
     if a.shape[-1] == thresholds.BY_QUATERNIONS and not jnp.iscomplexobj(a):
         return entrywise(quaternions.cayley, 2)(a)
     m = materialize(eye_like(a) - 0.5 * skew_part(a))
     lengths = total(abs2(m), (-2,))
-    q = 2 * inverse(m) - eye_like(a)
+
+    def by_elimination(m: Array) -> Array:
+        return 2 * inverse(m) - eye_like(m)
+
+    def by_either(m: Array) -> Array:
+        needs_pivots = any_in_batch(~(lengths <= _PIVOTED * m.shape[-1]))
+        return lax.cond(
+            needs_pivots, lambda m: 2 * inverse_by_lu(m) - eye_like(m), by_elimination, m
+        )
+
+    # An accelerator's `inverse` pivots anyway.
+    q = by_platform(m, cpu=by_either, accelerator=by_elimination)
     needs_check = any_in_batch(~(lengths <= 1 + _GROWTH))
-    return lax.cond(needs_check, _checked, lambda q, *_: q, q, m, lengths)
+    return lax.cond(needs_check, _checked, lambda q, *_: q, q, a, lengths)
 
 
-def _checked(q: Array, m: Array, lengths: Array) -> Array:
-    """The q of a matrix with long columns, or a better one if the elimination has lost digits.
+def _checked(q: Array, a: Array, lengths: Array) -> Array:
+    """The q of a matrix with long columns, or a better one if it has lost digits.
 
     Its rounding errors have no preferred direction, so their size shows in QᵀQ. Once they reach the
     size of I, they can also give an orthogonal matrix of determinant −1.
     """
-    accurate = jnp.abs(gram_matrix(q) - eye_like(q)) < tolerance(q.shape[-1], q.dtype) / 2
-    accurate &= lengths * epsilon(q) < 1
+    bound, length = tolerance(q.shape[-1], q.dtype), jnp.sqrt(largest(lengths))
+    gram, in_range = with_accurate_diagonal(gram_matrix(q), q), length * epsilon(q) < 1 / 16
 
     def by_polar_factor() -> Array:
         # Q is the square of the polar factor of I + A/2.
-        root = rescue(adjoint(m))
-        return polish(matmul(root, root))
+        root = rescue(eye_like(a) + 0.5 * skew_part(a))
+        return _product(root, root)
 
-    return lax.cond(any_in_batch(~accurate), by_polar_factor, lambda: q)
+    def mended() -> Array:
+        # Errors that go with the length are those of a stable inverse. Each polish squares them.
+        excess = gram - eye_like(q)
+        square = squared_norm(excess)
+        stable = in_range & (square < 1 / 16) & (largest(jnp.abs(excess)) < bound * length)
+        first = lax.cond(any_in_batch(~stable), by_polar_factor, lambda: q - matmul(q, excess) / 2)
+        left = jnp.where(stable, square, bound / 2)
+        return iterate(
+            lambda now: now[1] > bound / 4,
+            lambda _, now: (polish(now[0]), now[1] ** 2),
+            (first, left),
+            _POLISHES,
+        )[0]
+
+    accurate = in_range & (jnp.abs(gram - eye_like(q)) < bound / 2)
+    return lax.cond(any_in_batch(~accurate), mended, lambda: q)
 
 
 @_transform.defjvp
