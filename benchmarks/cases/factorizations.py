@@ -158,7 +158,7 @@ def cases() -> list[Case]:
     found = []
     for operation in FACTORIZATIONS:
         found += [plain("small factorizations", operation, shape) for shape in GRID[:2]]
-        for suite, shapes in [("medium", GRID[2:4]), ("large", GRID[4:])]:
+        for suite, shapes in [("medium", [(40_000, 5, 5), *GRID[2:4]]), ("large", GRID[4:])]:
             found += [plain(f"{suite} factorizations", operation, x).against("jax") for x in shapes]
         found += [looped("single", operation, n) for n in (3, 6, 20)]
         found += [direct("calls", operation, 8, from_numpy=x) for x in (False, True)]

@@ -128,9 +128,11 @@ def grid(suite: str, shapes: list[Shape]) -> list[Case]:
 
 
 def off_grid() -> list[Case]:
-    """Sizes that are no powers of two."""
+    """Sizes that are no powers of two, and norms at which `cayley` must pivot."""
     shapes = [(2**20 // n**2, n, n) for n in (5, 6, 12, 24, 100)]
     found = [sampling("off-grid", shape) for shape in shapes]
+    huge = CAYLEY._replace(name="cayley huge", matrices=lambda shape: 30 * _skew(_normal(shape)))
+    found += [plain("large norms", huge, x) for x in [(576, 32, 32), GRID[-2]]]
     return found + [plain("off-grid", x, shape) for x in MAPS for shape in shapes]
 
 

@@ -7,9 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
-from orthojax._backend import thresholds
 from orthojax._backend.platform import by_platform, mesh_of
 
 Tree = TypeVar("Tree")
@@ -41,11 +39,5 @@ def after(x: Tree, earlier: Sequence[Array]) -> Tree:
 
 
 def threads_for(state: Any) -> contextlib.AbstractContextManager[None]:
-    """A context for a loop over this state, in which it uses all threads unless the state is small.
-
-    XLA's CPU compiler runs any loop without library calls on one thread. That is fastest for small
-    arrays, and takes three times as long for large ones. Other platforms ignore the attribute.
-    """
-    if all(thresholds.is_small_work(jnp.size(x)) for x in jax.tree.leaves(state)):
-        return contextlib.nullcontext()
-    return set_xla_metadata(xla_cpu_small_call="false")
+    """A context for a loop over this state, which leaves the choice of threads to XLA."""
+    return contextlib.nullcontext()

@@ -24,9 +24,6 @@ STACK_BYTES = 128 * 2**20
 # From this many draws, a CPU gathers those that a rejection loop has yet to accept.
 GATHERED_DRAWS = 4096
 
-# Up to this many entries in a batch, a second thread costs more than it saves.
-SMALL_WORK = 2**16
-
 # For fewer small matrices than this, a library call for each is about as fast as our own method,
 # and compiles much sooner.
 FEW_MATRICES = 8
@@ -66,8 +63,18 @@ BY_QUATERNIONS = 4
 # Jacobi rounds on single entries beat a library call per matrix, but their program grows as n².
 JACOBI = 4
 
-# A loop over columns passes over the matrix once a column; LAPACK's QR wins beyond this many.
-HOUSEHOLDER_QR = 16
+# Rounds on whole arrays pass over the batch about 5n times. For real matrices they win up to here.
+BATCH_JACOBI = 8
+
+# From this many matrices they save enough to repay their compilation.
+MANY_MATRICES = 256
+
+# A loop over columns passes over the matrix once a column. LAPACK's QR wins once the matrix has
+# more entries than a square of this size.
+HOUSEHOLDER_QR = 12
+
+# From `SMALL_SIDE` to this size, LAPACK multiplies complex reflections sooner than products do.
+COMPLEX_REFLECTIONS = 256
 
 # LAPACK's eigenvectors and singular vectors come close to the orthogonality bound up to this size,
 # and so get a polish. Beyond, the bound grows faster than their usual error.
@@ -89,6 +96,9 @@ GRAM_STEPS = 4
 
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 96
+
+# From this ratio of their length to their number, the reflections of a staircase act all at once.
+TALL_STAIRCASE = 4
 
 # Sylvester's matrix acts as dense factors of at most 2 to this power. Larger ones cost more in
 # arithmetic than they save in passes.
@@ -137,11 +147,6 @@ def may_take_svd(shape: tuple[int, ...], dtype: DTypeLike, differentiated: bool 
 def is_very_tall(rows: int, columns: int) -> bool:
     """Whether Newton-Schulz steps on such matrices are faster on their Gram matrix."""
     return rows >= GRAM_STEPS * columns and rows > SMALL_SIDE
-
-
-def is_small_work(entries: int) -> bool:
-    """Whether a loop over this many entries is faster on one thread."""
-    return isinstance(entries, int) and entries <= SMALL_WORK
 
 
 def unrolls_product(rows: int, terms: int, columns: int) -> bool:

@@ -1,8 +1,4 @@
-"""Loops and branches that the matrices of a batch share.
-
-A loop chooses its threads by the size of its state, in which the axes of `vmap` count only under
-`folds_vmap`.
-"""
+"""Loops and branches that the matrices of a batch share."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._backend.hints import threads_for
 from orthojax._backend.platform import by_platform
 
 State = TypeVar("State")
@@ -72,24 +67,18 @@ def iterate(
             single(*carry) if stride == 1 else by_platform(*carry, cpu=single, accelerator=several)
         )
 
-    with threads_for(state):
-        return lax.while_loop(
-            lambda carry: any_in_batch(unfinished(carry[1]) & (carry[0] < limit)),
-            body,
-            (jnp.int32(0), state),
-        )[1]
+    return lax.while_loop(
+        lambda carry: any_in_batch(unfinished(carry[1]) & (carry[0] < limit)),
+        body,
+        (jnp.int32(0), state),
+    )[1]
 
 
 def scan(
-    step: Callable[[State, Any], tuple[State, Any]],
-    state: State,
-    items: Any,
-    reverse: bool = False,
-    unroll: bool = False,
+    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
 ) -> tuple[State, Any]:
-    """`lax.scan`, on the threads that suit its state."""
-    with threads_for(state):
-        return lax.scan(step, state, items, reverse=reverse, unroll=unroll)
+    """`lax.scan` over the first axis of `items`."""
+    return lax.scan(step, state, items)
 
 
 def fold(
@@ -106,7 +95,9 @@ def fold(
     """
 
     def run(unroll: bool, state: State, items: Any) -> State:
-        return scan(lambda state, item: (step(item, state), None), state, items, reverse, unroll)[0]
+        return lax.scan(
+            lambda now, item: (step(item, now), None), state, items, reverse=reverse, unroll=unroll
+        )[0]
 
     looped, unrolled = functools.partial(run, False), functools.partial(run, True)
     return by_platform(state, items, cpu=looped, accelerator=unrolled if few else looped)
@@ -114,5 +105,4 @@ def fold(
 
 def repeat(step: Callable[[Array, State], State], state: State, times: int) -> State:
     """Apply `step(count, state)` a fixed number of times. Reverse mode works."""
-    with threads_for(state):
-        return lax.fori_loop(0, times, lambda count, state: step(jnp.int32(count), state), state)
+    return lax.fori_loop(0, times, lambda count, state: step(jnp.int32(count), state), state)

@@ -19,7 +19,6 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from orthojax._backend import thresholds
-from orthojax._backend.hints import threads_for
 from orthojax._backend.platform import by_platform, folds_vmap, mesh_of
 from orthojax._core.sharding import vary_together
 
@@ -101,11 +100,9 @@ def gaussian(seed: Seed, item: Array, entry: Array, dtype: DTypeLike) -> Array:
 
 
 def _sine(angle: Array) -> Array:
-    """The sine up to π/2. In float64 a CPU vectorizes Taylor's series, but not `jnp.sin`."""
-    if angle.dtype != jnp.float64:
-        return jnp.sin(angle)
+    """The sine up to π/2 by Taylor's series, which a CPU computes sooner than `jnp.sin`."""
     square, series = angle * angle, jnp.zeros_like(angle)
-    for power in range(21, 0, -2):
+    for power in range(21 if angle.dtype == jnp.float64 else 13, 0, -2):
         series = 1 / math.factorial(power) - square * series
     return angle * series
 
@@ -153,9 +150,8 @@ def _attempts(
         return (state[0] < limit) & (jnp.sum(state[1] < 0, dtype=jnp.uint32) > left)
 
     several = functools.partial(lax.fori_loop, 0, stride, attempt)
-    with threads_for(found):
-        body = functools.partial(attempt, 0) if stride == 1 else several
-        return lax.while_loop(unfinished, body, (count, found))
+    body = functools.partial(attempt, 0) if stride == 1 else several
+    return lax.while_loop(unfinished, body, (count, found))
 
 
 def _gathering(test: Test, limit: int, levels: int, count: Array, found: Array, xs: Any) -> Array:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from orthojax._backend.platform import folds_vmap
 from orthojax._backend.reductions import total
 from orthojax._core.dtypes import tolerance
 from orthojax._core.loops import iterate
@@ -59,7 +58,6 @@ def cholesky_pass(x: Array, *, shifted: bool = True) -> Pass:
 
 
 @jax.custom_jvp
-@folds_vmap
 def cholesky_qr(m: Array) -> Array:
     """Q with m = QR and a non-negative diagonal of R, for tall m."""
 

@@ -2,15 +2,17 @@
 
 | Factorization | On a CPU                              | On an accelerator                        |
 |---------------|---------------------------------------|------------------------------------------|
-| QR            | our reflections, up to 16 columns     | the batched reflections, or Cholesky QR  |
+| QR            | our reflections, up to 144 entries    | the batched reflections, or Cholesky QR  |
 | SVD           | a polar factor and eigh, to 4 columns | the same, once a side is longer than 32  |
 |               | Jacobi to 3×3, unless real and square | Jacobi rotations, up to 3×3              |
 
-The library's routine takes all other sizes, and on a CPU a batch of only a few matrices. It
-would gather a matrix whose rows are split over devices, so under a mesh a very tall matrix takes
-Cholesky QR or a polar factor, which sum only small squares.
+For a long batch of real matrices, a CPU's own SVD goes up to 8 columns. The library's routine takes
+all other sizes, and on a CPU a batch of only a few matrices. It would gather a matrix whose rows
+are split over devices, so under a mesh a very tall matrix takes Cholesky QR or a polar factor,
+which sum only small squares.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -26,7 +28,7 @@ from orthojax._core.nan import is_finite
 from orthojax._core.scalars import abs2
 from orthojax._decompose.cholesky_qr import cholesky_pass
 from orthojax._dense import jacobi, lapack
-from orthojax._dense.hermitian import diagonalize
+from orthojax._dense.hermitian import diagonalize, is_long_batch
 from orthojax._dense.parts import adjoint, batched_eye, diagonal, entry_indices, hermitian_part
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._dense.reflections import factor_by_library, reflect_staircase, triangularize
@@ -48,8 +50,9 @@ def reduced_qr(m: Array) -> tuple[Array, Array]:
     if _may_split_rows(m):
         return qr_by_cholesky(m, rescue=_qr_by_sums)
     rank = min(m.shape[-2:])
-    narrow = rank <= thresholds.HOUSEHOLDER_QR and batch_length(m) >= thresholds.FEW_MATRICES
-    cpu = (lambda m: qr_by_reflections(m, rank)) if narrow else _qr_by_library
+    small = m.shape[-2] * m.shape[-1] <= thresholds.HOUSEHOLDER_QR**2
+    own = small and batch_length(m) >= thresholds.FEW_MATRICES
+    cpu = (lambda m: qr_by_reflections(m, rank)) if own else _qr_by_library
     return by_platform(m, cpu=cpu, accelerator=_batched_qr)
 
 
@@ -60,11 +63,13 @@ def tall_svd(m: Array) -> tuple[Array, Array, Array]:
         return _svd_by_polar_factor(m)
     n, k = m.shape[-2:]
     narrow = k <= thresholds.JACOBI and batch_length(m) >= thresholds.FEW_MATRICES
+    narrow |= is_long_batch(m)
     batched = _svd_by_library if n <= thresholds.BATCHED_SVD else _svd_by_polar_factor
     tiny = n <= thresholds.CLOSED_FORM
     # Rotations are faster and more accurate than a polar factor that must iterate.
     iterates = not thresholds.has_closed_form(m.shape, m.dtype)
-    own = _svd_by_rotations if tiny and iterates else _svd_by_polar_factor
+    by_products = functools.partial(_svd_by_polar_factor, by_jacobi=True)
+    own = _svd_by_rotations if tiny and iterates else by_products
     return by_platform(
         m,
         cpu=own if narrow else _svd_by_library,
@@ -103,10 +108,10 @@ def _svd_by_rotations(m: Array) -> tuple[Array, Array, Array]:
     return u, s, polish(v)
 
 
-def _svd_by_polar_factor(m: Array) -> tuple[Array, Array, Array]:
+def _svd_by_polar_factor(m: Array, *, by_jacobi: bool = False) -> tuple[Array, Array, Array]:
     q = polar_factor(m)
     h = hermitian_part(adjoint_times(q, m))
-    if h.shape[-1] <= 2:
+    if by_jacobi or h.shape[-1] <= 2:
         values, v = eigenpairs(-h)
     else:
         # The library finds the small eigenvalues of a graded matrix only if its diagonal descends.

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.platform import by_platform
-from orthojax._dense import jacobi, lapack
+from orthojax._backend.platform import batch_length, by_platform, folds_vmap, mesh_of
+from orthojax._dense import batch_jacobi, jacobi, lapack
 
 
 def diagonalize(h: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues of h as a row, and its eigenvectors. Entries must be of order 1."""
-    return _with(jacobi.eigenpairs if h.shape[-1] <= thresholds.JACOBI else _by_library, h)
+    return _with(jacobi.eigenpairs if h.shape[-1] <= thresholds.JACOBI else _by_batch_length, h)
 
 
 def diagonalize_rarely(h: Array) -> tuple[Array, Array]:
@@ -24,6 +25,18 @@ def _with(cpu: Callable[[Array], tuple[Array, Array]], h: Array) -> tuple[Array,
     tiny = h.shape[-1] <= thresholds.CLOSED_FORM
     accelerator = jacobi.eigenpairs if tiny else _by_library
     return by_platform(lax.stop_gradient(h), cpu=cpu, accelerator=accelerator)
+
+
+def is_long_batch(m: Array) -> bool:
+    """Whether a CPU rotates all these matrices at once. Call it under `folds_vmap`."""
+    many = m.shape[-1] <= thresholds.BATCH_JACOBI and batch_length(m) >= thresholds.MANY_MATRICES
+    # Under a mesh, merging the batch axes could move matrices between devices.
+    return many and mesh_of(m).empty and not jnp.iscomplexobj(m)
+
+
+@folds_vmap
+def _by_batch_length(h: Array) -> tuple[Array, Array]:
+    return batch_jacobi.eigenpairs(h) if is_long_batch(h) else _by_library(h)
 
 
 def _by_library(h: Array) -> tuple[Array, Array]:

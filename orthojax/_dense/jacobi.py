@@ -28,7 +28,7 @@ from orthojax._core.scalars import abs2, is_zero, phase, scale
 State = TypeVar("State")
 
 # Sweeps converge quadratically; float64 at 4×4 needs about six.
-_MOST_SWEEPS = 30
+MOST_SWEEPS = 30
 # In float32, four sweeps were enough for each of 600,000 hard 3×3 matrices, and three were not.
 # One more is a margin, and float64 gets another.
 _FIXED_SWEEPS = {32: 5, 64: 6}
@@ -36,21 +36,26 @@ _FIXED_SWEEPS = {32: 5, 64: 6}
 
 def jacobi_rotation(app: Array, apq: Array, aqq: Array) -> tuple[Array, Array]:
     """The smaller rotation G = [[c, s], [−s̄, c]] with G·[[app, apq], [āpq, aqq]]·Gᴴ diagonal."""
-    gap = (app - aqq) / 2
-    square = gap * gap + abs2(apq)
-    root = jnp.sqrt(jnp.where(is_zero(square), 1, square))
-    tangent = scale(apq, 1 / (gap + jnp.where(gap < 0, -root, root)))
+    tangent = jacobi_tangent(app, apq, aqq)
     cosine = 1 / jnp.sqrt(1 + abs2(tangent))
     return cosine, scale(tangent, cosine)
 
 
-def _is_coupled(app: Array, apq: Array, aqq: Array) -> Array:
+def jacobi_tangent(app: Array, apq: Array, aqq: Array) -> Array:
+    """s/c for `jacobi_rotation`."""
+    gap = (app - aqq) / 2
+    square = gap * gap + abs2(apq)
+    root = jnp.sqrt(jnp.where(is_zero(square), 1, square))
+    return scale(apq, 1 / (gap + jnp.where(gap < 0, -root, root)))
+
+
+def is_coupled(app: Array, apq: Array, aqq: Array) -> Array:
     """A pair is judged by its own diagonal, so that small eigenvalues get their vectors too."""
     eps = epsilon(app)
     return abs2(apq) > (eps / 4) ** 2 * (jnp.abs(app * aqq) + eps**2)
 
 
-def _tournament(n: int) -> tuple[list[tuple[int, int]], list[int]]:
+def tournament(n: int) -> tuple[list[tuple[int, int]], list[int]]:
     """Disjoint pairs of seats, and the move between rounds after which all indices have met."""
     circle = n - 1 + n % 2
     pairs = [(i, circle - 1 - i) for i in range(circle // 2)]
@@ -98,7 +103,7 @@ def _identity(zero: Array, n: int) -> list[list[Array]]:
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues of a Hermitian matrix as a row, and the eigenvectors."""
     n = matrix.shape[-1]
-    pairs, seats = _tournament(n)
+    pairs, seats = tournament(n)
     upper = list(itertools.combinations_with_replacement(range(n), 2))
     zero = jnp.zeros_like(matrix[..., 0, 0])
 
@@ -119,11 +124,11 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
     def unfinished(state: tuple[Any, Any]) -> Array:
         h, pairs = state[0], itertools.combinations(range(n), 2)
-        left = (_is_coupled(h[i, i].real, h[i, j], h[j, j].real) for i, j in pairs)
+        left = (is_coupled(h[i, i].real, h[i, j], h[j, j].real) for i, j in pairs)
         return functools.reduce(operator.or_, left, zero != 0)
 
     def until_converged(start: tuple[Any, Any]) -> tuple[Any, Any]:
-        return iterate(unfinished, one_round, start, _MOST_SWEEPS * n)
+        return iterate(unfinished, one_round, start, MOST_SWEEPS * n)
 
     def fixed(start: tuple[Any, Any]) -> tuple[Any, Any]:
         return _fixed_sweeps(one_round, start, matrix)
@@ -145,7 +150,7 @@ def singular_factors(matrix: Array) -> tuple[Array, Array, Array]:
     gives U, which is orthogonal at any rank.
     """
     n, k = matrix.shape[-2:]
-    pairs, seats = _tournament(k)
+    pairs, seats = tournament(k)
     zero = jnp.zeros_like(matrix[..., 0, 0])
 
     def product(rows: Matrix, p: int, q: int) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import by_platform, mesh_of
 from orthojax._backend.reductions import total
 from orthojax._core.loops import fold, repeat
 from orthojax._core.scalars import (
@@ -25,8 +25,8 @@ from orthojax._core.scalars import (
 )
 from orthojax._dense import lapack
 from orthojax._dense.inverse import triangular_inverse
-from orthojax._dense.parts import adjoint, batched_eye, entry_indices, eye_like
-from orthojax._dense.products import adjoint_times, matmul
+from orthojax._dense.parts import adjoint, batched_eye, diagonal, entry_indices, eye_like
+from orthojax._dense.products import adjoint_times, matmul, outer
 
 
 def reflector(x: Array, j: Array | int) -> Array:
@@ -69,11 +69,14 @@ def _panels(rows: Array, width: int) -> Array:
     return jnp.moveaxis(rows.reshape(*batch, -(-count // width), width, n), -3, 0)
 
 
-def coupling_of(vh: Array, diagonal: Array | None = None) -> Array:
-    """T⁻¹. A known `diagonal` of T is more accurate, and if complex it turns a phase too."""
-    gram = matmul(vh, adjoint(vh))
+def coupling_of(vh: Array, known: Array | None = None) -> Array:
+    """T⁻¹. A `known` diagonal of T is more accurate, and if complex it turns a phase too."""
+    return _coupling(matmul(vh, adjoint(vh)), known)
+
+
+def _coupling(gram: Array, known: Array | None) -> Array:
     i, j = entry_indices(gram)
-    halved = jnp.where(is_zero(gram), 1, 0.5 * gram if diagonal is None else diagonal)
+    halved = jnp.where(is_zero(gram), 1, 0.5 * gram if known is None else known)
     return triangular_inverse(jnp.where(i == j, halved, jnp.where(i < j, gram, 0)))
 
 
@@ -89,10 +92,22 @@ def reflect(rows: Array, x: Array) -> Array:
 def reflect_staircase(rows: Array, x: Array) -> Array:
     """`reflect` for a diagonal x, where row j starts with j zeros."""
     count, n = rows.shape[-2:]
-    if count < thresholds.STAIRCASE or n >= 4 * count:
-        return reflect(rows, x)
     x = jnp.broadcast_to(x, rows.shape[:-2] + x.shape[-2:])
+    tall = n >= thresholds.TALL_STAIRCASE * count
+    # Under a mesh, slices could move the long side between devices.
+    if tall and mesh_of(rows).empty:
+        return by_platform(rows, x, cpu=_on_diagonal, accelerator=_at_once)
+    if count < thresholds.STAIRCASE or tall:
+        return reflect(rows, x)
     return by_platform(rows, x, cpu=_in_corners, accelerator=_at_once)
+
+
+def _on_diagonal(rows: Array, x: Array) -> Array:
+    """A few long reflections at once. Only the top of a diagonal x takes part."""
+    vh, width = rows.conj(), x.shape[-1]
+    top, coupling = x[..., :width, :], _coupling(outer(vh, vh), total(abs2(vh), (-1,)) / 2)
+    y = adjoint_times(vh, matmul(coupling, vh[..., :width] * -diagonal(top)))
+    return lax.dynamic_update_slice_in_dim(y, y[..., :width, :] + top, 0, y.ndim - 2)
 
 
 def _in_panels(rows: Array, x: Array, width: int | None = None) -> Array:
@@ -124,6 +139,19 @@ def _library_reflections(m: Array) -> tuple[Array, Array, Array]:
     taus = taus[..., None]
     vh = jnp.where(taus == 0, 0, jnp.where(column > row, packed.conj(), eye_like(packed)))
     return vh, taus, jnp.triu(packed.mT[..., : m.shape[-1], :])
+
+
+def frame_by_library(rows: Array) -> Array:
+    """The first columns of H(v₀)H(v₁)…, one for each row of a staircase with no zero step."""
+
+    def routine(rows: Array) -> Array:
+        steps = diagonal(rows[..., : rows.shape[-2]]).mT
+        taus = 2 * abs2(steps) / total(abs2(rows), (-1,))
+        return lax.linalg.householder_product(
+            (rows * (1 / steps)).mT, taus[..., 0].astype(rows.dtype)
+        )
+
+    return lapack.call(routine, rows)
 
 
 def factor_by_library(m: Array) -> tuple[Array, Array]:

@@ -21,7 +21,6 @@ from jaxtyping import Inexact
 from numpy.polynomial import Chebyshev, Polynomial
 
 from orthojax._backend import thresholds
-from orthojax._backend.platform import folds_vmap
 from orthojax._backend.reductions import largest, total
 from orthojax._closed import quaternions, rotations
 from orthojax._core import arguments
@@ -187,7 +186,6 @@ def _by_products(a: Array) -> Array:
     return _square_and_polish(_scaled(skew_part(a)))
 
 
-@folds_vmap
 def _square_and_polish(start: tuple[Array, Array, Array]) -> Array:
     """`_square_out` of what `_scaled` returns, with a return to the group every few squarings."""
 

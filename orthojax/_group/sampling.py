@@ -16,7 +16,7 @@ from jaxtyping import Inexact
 
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import folds_vmap
+from orthojax._backend.platform import by_platform, folds_vmap, mesh_of
 from orthojax._backend.reductions import total
 from orthojax._closed import quaternions
 from orthojax._closed.rotations import plane_rotation, quat_to_matrix
@@ -27,7 +27,7 @@ from orthojax._core.random import counters, gaussian, positions, seed_of
 from orthojax._core.scalars import abs2, phase, scale
 from orthojax._core.sharding import checked_sharding, create_sharded, on_mesh
 from orthojax._dense.parts import diagonal, entry_indices, eye_like
-from orthojax._dense.reflections import reflect_staircase
+from orthojax._dense.reflections import frame_by_library, reflect_staircase
 
 
 def haar(
@@ -147,12 +147,23 @@ def _by_reflections(x: Array, special: bool) -> Array:
     The reflection along x + phase(x₀)·‖x‖·e₀ takes e₀ to −x/(phase(x₀)·‖x‖). Without the signs
     that undo this factor, the result would be orthogonal but not uniform.
     """
-    k = x.shape[-2]
-    signs = phase(diagonal(x[..., :k]))
-    row, column = entry_indices(x)
+    k, n = x.shape[-2:]
+    corner = x[..., :k]
+    signs, (row, column) = phase(diagonal(corner)), entry_indices(corner)
     step = scale(signs.mT, jnp.sqrt(total(abs2(x), (-1,))))
+    corner = jnp.where(row == column, corner + step, corner)
     if special:
         # The determinant is the product of the signs; the last one cancels the others.
         others = phase(signs[..., :-1].prod(-1, keepdims=True))
         signs = jnp.where(row.mT == k - 1, others.conj(), signs)
-    return reflect_staircase(jnp.where(row == column, x + step, x), eye_like(x.mT) * -signs)
+
+    def by_products(rows: Array) -> Array:
+        return reflect_staircase(rows, eye_like(rows.mT) * -signs)
+
+    medium = thresholds.SMALL_SIDE <= n <= thresholds.COMPLEX_REFLECTIONS
+    by_lapack = medium and jnp.iscomplexobj(x) and mesh_of(x).empty
+    return by_platform(
+        lax.dynamic_update_slice_in_dim(x, corner, 0, x.ndim - 1),
+        cpu=(lambda rows: frame_by_library(rows) * -signs) if by_lapack else by_products,
+        accelerator=by_products,
+    )

@@ -30,7 +30,6 @@ def sample(like):
 
 FUNCTIONS = {
     "cayley": oj.cayley,
-    "expm": oj.expm,
     "haar": sample,
     "polar": oj.nearest_orthogonal,
     "qr": oj.qr,
@@ -41,16 +40,16 @@ FUNCTIONS = {
 
 
 def method(function, *shape):
-    """The loops, branches, products, library calls and threads of a CPU's program."""
+    """The loops, products, library calls and sizes of pivot blocks in a CPU's program."""
     traced = jax.jit(function).trace(jax.ShapeDtypeStruct(shape, "float32"))
     text = traced.lower(lowering_platforms=("cpu",)).as_text()
     parts = re.findall(r"stablehlo\.(?:while|dot_general)|@lapack_\w+", text)
-    return collections.Counter(parts), "xla_cpu_small_call" in text
+    return collections.Counter(parts), {*re.findall(r"sizes = \[.*?(\d+, \d+)\]", text)}
 
 
-@pytest.mark.parametrize("name", ["cayley", *slow(*[*FUNCTIONS][1:])])
+@pytest.mark.parametrize("name", ["cayley", *slow("haar", "qr", "svd", "eigh", "polar gradient")])
 def test_vmap_takes_the_method_of_the_whole_batch(name):
-    function, n = FUNCTIONS[name], 4 if name in ("svd", "eigh") else 10
+    function, n = FUNCTIONS[name], {"svd": 6, "eigh": 6, "haar": 40}.get(name, 10)
     whole = method(function, 2**17, n, n)
     assert method(jax.vmap(jax.vmap(function)), 2**16, 2, n, n) == whole != method(function, n, n)
 

@@ -20,11 +20,6 @@ def sample(like):
     return oj.haar(like[0, 0, :2].view("uint32"), like.shape)
 
 
-def test_only_a_large_loop_asks_for_all_threads():
-    assert 'xla_cpu_small_call = "false"' in lowered(oj.cayley, (4096, 5, 5))
-    assert "xla_cpu_small_call" not in lowered(oj.cayley, (16, 5, 5))
-
-
 def test_the_noise_is_materialized_and_takes_no_loop():
     assert "optimization_barrier" in lowered(sample, (4096, 8, 8))
     assert "stablehlo.while" not in lowered(sample, (4096, 3, 3))

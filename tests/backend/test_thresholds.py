@@ -21,7 +21,7 @@ def orthogonalized(m):
 
 
 def sampled(like):
-    return oj.haar(jax.random.key(0), like.shape)
+    return oj.haar(jax.random.key(0), like.shape, like.dtype)
 
 
 def rejected(f):
@@ -52,7 +52,13 @@ CALLS = {
     "STAIRCASE": ("haar", square(sampled)),
     "SOLVER_BATCH": ("solver", lambda batch: (oj.eigh, (batch, 5, 5), "float32")),
     "FEW_MATRICES": ("few", lambda batch: (oj.qr, (batch, 5, 5), "float32")),
-    "SMALL_WORK": ("threads", lambda size: (oj.expm, (size, 1, 1), "complex64")),
+    "MANY_MATRICES": ("many", lambda batch: (oj.eigh, (batch, 5, 5), "float32")),
+    "BATCH_JACOBI": (
+        "long batch",
+        lambda n: (oj.eigh, (thresholds.MANY_MATRICES, n, n), "float32"),
+    ),
+    "TALL_STAIRCASE": ("tall haar", lambda r: (sampled, (9 * r, 9), "float32")),
+    "COMPLEX_REFLECTIONS": ("complex haar", square(sampled, "complex64")),
     "GATHERED_DRAWS": ("rejection", lambda batch: (rejected, (batch, 4, 1), "float32")),
     "STACK_BYTES": ("stacks", lambda size: (orthogonalized, (2, size // 8, 1), "float32")),
     "HADAMARD_BITS": ("sylvester", lambda bits: (oj.structured.hadamard, (2**bits,), "float32")),

@@ -110,14 +110,27 @@ def assert_subspaces(vectors, exact, values, n):
     assert (share < 0.1).any(-1).sum() >= len(values) - 4
 
 
-@pytest.mark.parametrize("n", sizes("eigh"))
-def test_eigh(n, rng):
-    m = gallery(rng, n, n)
+def in_a_long_batch(function):
+    """The function on enough copies of its batch that a CPU rotates them all at once."""
+
+    def on_copies(m):
+        found = function(jnp.tile(m, (-(-sizes("many")[1] // len(m)), 1, 1)))
+        return jax.tree.map(lambda x: x[: len(m)], found)
+
+    return on_copies
+
+
+@pytest.mark.parametrize(
+    ("n", "long"),
+    [*((n, False) for n in sizes("eigh")), *((n, True) for n in sizes("long batch")[1:3])],
+)
+def test_eigh(n, long, rng):
+    m, eigh = gallery(rng, n, n), in_a_long_batch(oj.eigh) if long else oj.eigh
     h = (wide(m) + wide(m).mT) / 2
     exact_values, exact = np.linalg.eigh(h)
     # The squares of the vectors' entries do not depend on their signs.
     check(
-        lambda m: oj.eigh(m).vectors ** 2,
+        lambda m: eigh(m).vectors ** 2,
         lambda m: np.linalg.eigh(m + m.mT)[1] ** 2,
         m,
         1 + gap_condition(exact_values),
@@ -126,7 +139,7 @@ def test_eigh(n, rng):
         least_change=gap_condition(exact_values) / 2,
         smooth=False,
     )
-    for values, vectors in mixed_and_alone(oj.eigh, m):
+    for values, vectors in mixed_and_alone(eigh, m):
         assert_orthogonal(vectors)
         assert_close(h @ wide(vectors), wide(vectors) * values[:, None], bound(n, "float32"))
         assert_subspaces(vectors, exact, exact_values, n)
@@ -143,12 +156,21 @@ def test_qr_and_eigh_of_large_matrices(n, rng):
     assert_close(h @ wide(vectors), wide(vectors) * wide(values)[:, None], bound(n, "float32"))
 
 
-@pytest.mark.parametrize(("n", "k"), [*((n, n) for n in sizes("svd")), (40, 6), (6, 40)])
-def test_svd(n, k, rng):
-    m = gallery(rng, n, k)
+@pytest.mark.parametrize(
+    ("n", "k", "long"),
+    [
+        *((n, n, False) for n in sizes("svd")),
+        (40, 6, False),
+        (6, 40, False),
+        (8, 8, True),
+        (40, 5, True),
+    ],
+)
+def test_svd(n, k, long, rng):
+    m, svd = gallery(rng, n, k), in_a_long_batch(oj.svd) if long else oj.svd
     left, values, right = np.linalg.svd(wide(m), full_matrices=False)
     check(
-        lambda m: oj.svd(m).u ** 2,
+        lambda m: svd(m).u ** 2,
         lambda m: np.linalg.svd(m, full_matrices=False).U ** 2,
         m,
         condition_number(m) + gap_condition(values),
@@ -156,7 +178,7 @@ def test_svd(n, k, rng):
         compared=8 if min(n, k) < 16 else 2,
         smooth=False,
     )
-    for u, s, vh in mixed_and_alone(oj.svd, m, few=True):
+    for u, s, vh in mixed_and_alone(svd, m, few=not long):
         assert_orthogonal(u)
         assert_orthogonal(vh)
         assert_subspaces(u, left, values, max(n, k))

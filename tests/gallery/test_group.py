@@ -10,7 +10,7 @@ import scipy.linalg
 
 import orthojax as oj
 from orthojax import givens, householder
-from tests.support.compare import assert_close, assert_orthogonal, bound, wide
+from tests.support.compare import EPS, assert_close, assert_orthogonal, bound, wide
 from tests.support.gallery import check, gallery, mixed_and_alone, sizes
 from tests.support.matrices import gaussian, orthogonal
 from tests.support.references import (
@@ -74,6 +74,20 @@ def test_steep_cayley_transforms_are_as_accurate_as_a_pivoted_solve(n, rng):
         assert_close(q, exact, allowed)
 
 
+@pytest.mark.parametrize("n", [5, 12, 33])
+def test_cayley_transforms_are_rotations_at_every_norm(n, rng):
+    a = np.triu(wide(gallery(rng, n, n)), 1)
+    a = np.concatenate([a[a.any((1, 2))], gaussian(rng, (4, n, 1)) * gaussian(rng, (4, 1, n))])
+    a = (a - a.mT) / np.linalg.norm(a - a.mT, 2, axis=(1, 2), keepdims=True)
+    for norm in (100, 3e3, 1e5, 1e6, 1 / EPS):
+        x = np.float32(norm * a)
+        exact = np.linalg.solve(np.eye(n) - wide(x) / 2, np.eye(n) + wide(x) / 2)
+        for q in mixed_and_alone(oj.cayley, x):
+            assert_orthogonal(q)
+            assert (np.linalg.det(wide(q)) > 0).all()
+            assert_close(q, exact, bound(n, "float32") * (1 + norm / 16))
+
+
 def logarithm(q):
     values, vectors = np.linalg.eig(svd_polar(q))
     return ((vectors * np.log(values + 0j)[:, None]) @ np.linalg.inv(vectors)).real
@@ -118,6 +132,23 @@ def test_samples_are_orthogonal(n):
 
 
 @pytest.mark.parametrize(
+    ("n", "k", "dtype"),
+    [
+        *((9 * ratio, 9, "float32") for ratio in sizes("tall haar")),
+        *((n, 20, "complex64") for n in sizes("complex haar")),
+    ],
+)
+def test_tall_samples_are_orthogonal(n, k, dtype):
+    assert_orthogonal(oj.haar(jax.random.key(0), (64, n, k), dtype))
+
+
+def test_complex_samples_of_medium_size_are_special_unitary():
+    q = oj.haar(jax.random.key(0), (64, 20, 20), "complex64", special=True)
+    assert_orthogonal(q)
+    assert_close(np.linalg.det(wide(q)), np.ones(64), 20 * bound(20, "float32"))
+
+
+@pytest.mark.parametrize(
     ("method", "n", "k"),
     [
         *((method, 12, k) for method in ("cayley", "qr") for k in sizes("frames")),
@@ -143,9 +174,3 @@ def test_retractions(method, n, k, rng):
             compared=len(v),
         ):
             assert_orthogonal(y)
-
-
-@pytest.mark.parametrize("size", sizes("threads"))
-def test_a_loop_on_one_thread_and_on_all(size, rng):
-    a = np.complex64(30j * gaussian(rng, (size, 1, 1)))
-    assert_close(oj.expm(a), np.exp(wide(a)), bound(1, "float32") * (1 + abs(a[:, 0, 0])))

@@ -251,7 +251,7 @@ CLAIMS = {
         lambda m, **options: thin_factors(ref.qr(m, **options)),
         gap=rank_gap,
         view=thin_factors,
-        sizes=around(thresholds.HOUSEHOLDER_QR, shape=lambda k: [(20, k)]),
+        sizes=around(thresholds.HOUSEHOLDER_QR, shape=lambda n: [(2 * n, n // 2)]),
     ),
     "eigh": Claim(ref.eigh, HERMITIAN, eigenvalue_gap, sizes=around(thresholds.JACOBI)),
     "svd": Claim(ref.svd, gap=singular_gap, sizes=around(*SMALL)),

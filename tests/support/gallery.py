@@ -38,7 +38,10 @@ CHOICES = {
     "stacks": "STACK_BYTES",
     "few": "FEW_MATRICES",
     "rejection": "GATHERED_DRAWS",
-    "threads": "SMALL_WORK",
+    "many": "MANY_MATRICES",
+    "long batch": "JACOBI BATCH_JACOBI",
+    "tall haar": "TALL_STAIRCASE",
+    "complex haar": "COMPLEX_REFLECTIONS",
     "sylvester": "HADAMARD_BITS",
     "hartley": "DENSE_HARTLEY",
 }
@@ -46,9 +49,11 @@ CHOICES = {
 FIRST_SIZES = (
     "POLAR_BY_LAPACK",
     "STAIRCASE",
+    "TALL_STAIRCASE",
     "GATHERED_DRAWS",
     "GATHERED_MATRICES",
     "FEW_MATRICES",
+    "MANY_MATRICES",
     "SPLIT_COMPLEX",
     "GRAM_QUINTICS",
     "GRAM_STEPS",
