@@ -29,7 +29,7 @@ def tangent_gradient(x: Array, g: Array, rounding: float) -> TangentGradient:
     it is shortened if its squares could overflow.
     """
     n, k = x.shape[-2:]
-    along = adjoint_times(x, g)
+    along = materialize(adjoint_times(x, g))
     tangent, peak = to_coordinates(x, g, along), magnitude(along)
     unit = power_of_two(peak if n == k else jnp.maximum(peak, magnitude(g)))
     # Both squared norms are in that unit. The second is exact for a multiple of x, and spares a

@@ -77,7 +77,7 @@ def plain_sgd(
     def with_momentum(g: Array, mu: Array, count: Array) -> Sequence[Array]:
         decay: Any = real_scalars(g, momentum)[0].astype(g.dtype)
         direction, state = optax.trace(decay, nesterov).update(g, optax.TraceState(mu))
-        return direction, state.trace  # type: ignore[return-value]
+        return direction, state.trace
 
     return with_momentum
 
