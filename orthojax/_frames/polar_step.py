@@ -14,7 +14,7 @@ from jax import Array
 
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
-from orthojax._backend.platform import by_platform
+from orthojax._backend.platform import batch_length, by_platform
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.loops import iterate, max_in_batch
@@ -82,10 +82,12 @@ def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
     # No step amplifies an exact zero, so a slow matrix gets one more rounding error. The first is
     # along the identity, which is then the factor of a zero matrix.
     nudge = jnp.where(count == _SUSPECT, eye_like(y), fixed_perturbation(y, count))
-    nudge = materialize(nudge) if thresholds.is_small_work(nudge.size) else nudge
+    nudge = materialize(nudge) if batch_length(y) > 1 else nudge
     slow = (count >= _SUSPECT) & ~near
     y += scale(nudge, jnp.where(slow, epsilon(y) / math.sqrt(y.shape[-2]), 0))
-    return y, jnp.where(huge, jnp.inf, jnp.where(remainder > 0, remainder, 0))
+    # A matrix of NaN counts as finished.
+    error = jnp.where(square >= _NEAR**2, 1, jnp.where(remainder > 0, remainder, 0))
+    return y, jnp.where(huge, jnp.inf, error)
 
 
 def _series(e: Array, long: bool) -> tuple[Array, Array, Array]:
