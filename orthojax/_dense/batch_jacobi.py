@@ -12,7 +12,13 @@ from jax import Array, lax
 
 from orthojax._backend.hints import materialize
 from orthojax._core.loops import iterate, repeat
-from orthojax._dense.jacobi import MOST_SWEEPS, is_coupled, jacobi_tangent, tournament
+from orthojax._dense.jacobi import (
+    MOST_SWEEPS,
+    is_coupled,
+    jacobi_tangent,
+    tournament,
+    without_noise,
+)
 
 Pair = tuple[Array, Array]
 
@@ -23,16 +29,18 @@ def eigenpairs(h: Array) -> Pair:
     flat = h.reshape(math.prod(h.shape[:-2]), n * n).T
     (i, j), (p, q), each = np.triu_indices(n), np.triu_indices(n, 1), np.arange(n)
 
+    def unfinished(state: Pair) -> Array:
+        return jnp.any(is_coupled(*_blocks(state[0], p, q)), 0, keepdims=True)
+
     def sweep(_: Array, state: Pair) -> Pair:
         # A round cannot work in place, but the second of two can write where the first has read.
         return repeat(lambda _, state: _round(*_round(*state)), state, n // 2)
 
     start = _pick(flat, i * n + j), _where(np.eye(n, dtype=bool), jnp.ones_like(flat), 0)
-    upper, vectors = iterate(
-        lambda now: is_coupled(*_blocks(now[0], p, q)), sweep, start, MOST_SWEEPS
-    )
+    upper, vectors = iterate(unfinished, sweep, start, MOST_SWEEPS)
     values, vectors = _sorted(_entries(upper, each, each), vectors.reshape(n, n, flat.shape[1]))
-    values, vectors = materialize((values.T, vectors.reshape(flat.shape).T))
+    failed, found = unfinished((upper, vectors)), (values, vectors.reshape(flat.shape))
+    values, vectors = materialize([jnp.where(failed, jnp.nan, x).T for x in found])
     return values.reshape(*h.shape[:-2], 1, n), vectors.reshape(h.shape)
 
 
@@ -59,7 +67,7 @@ def _round(h: Array, vectors: Array) -> Pair:
     a, pair = np.array(seats), pair[seats]
     # For odd n, one index is its own partner.
     b = np.where(a == p[pair], q[pair], np.where(a == q[pair], p[pair], a))
-    tangents = materialize(jacobi_tangent(*_blocks(h, p, q)))
+    tangents = materialize(jacobi_tangent(*without_noise(*_blocks(h, p, q))))
     cosines = materialize(lax.rsqrt(1 + tangents * tangents))
 
     def c(i: np.ndarray) -> Array:

@@ -55,6 +55,15 @@ def is_coupled(app: Array, apq: Array, aqq: Array) -> Array:
     return abs2(apq) > (eps / 4) ** 2 * (jnp.abs(app * aqq) + eps**2)
 
 
+def without_noise(app: Array, apq: Array, aqq: Array) -> tuple[Array, Array, Array]:
+    """The same entries, with an apq at the level of rounding made zero.
+
+    Between equal eigenvalues it would ask for a large rotation in every sweep. That moves other
+    entries out of the way of their own rotations, so that they vanish only slowly.
+    """
+    return app, jnp.where(abs2(apq) > (epsilon(app) / 4) ** 2 * jnp.abs(app * aqq), apq, 0), aqq
+
+
 def tournament(n: int) -> tuple[list[tuple[int, int]], list[int]]:
     """Disjoint pairs of seats, and the move between rounds after which all indices have met."""
     circle = n - 1 + n % 2
@@ -112,7 +121,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
         known, vectors = state
         h = [[known[i, j] if i <= j else known[j, i].conj() for j in range(n)] for i in range(n)]
         for p, q in pairs:
-            c, s = jacobi_rotation(h[p][p].real, h[p][q], h[q][q].real)
+            c, s = jacobi_rotation(*without_noise(h[p][p].real, h[p][q], h[q][q].real))
             c = c.astype(s.dtype)
             _rotate_columns(vectors, p, q, c, s)
             _rotate_columns(h, p, q, c, s)

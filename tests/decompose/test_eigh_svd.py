@@ -44,6 +44,17 @@ def test_svd_matches_lapack_in_float64(n, k, dtype, rng):
     assert_close((wide(u) * wide(s)[:, None]) @ wide(vh), m, allowed)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [4, 6])
+def test_jacobi_converges_where_every_eigenvalue_is_double(n, rng, x64):
+    half = gaussian(rng, (2000, n // 2, n // 2))
+    order = np.eye(n)[np.argsort(rng.random((2000, n)))]
+    h = order @ np.kron(half + half.mT, np.eye(2)) @ order.mT + 1e-16 * gaussian(rng, order.shape)
+    h = (h + h.mT) / np.linalg.norm(h + h.mT, 2, axis=(1, 2), keepdims=True)
+    values, vectors = map(wide, oj.eigh(h))
+    assert_close(h @ vectors, vectors * values[:, None], bound(n, "float64"))
+
+
 def test_gradients_of_an_invariant_loss_are_correct_at_ties():
     def spectral(m):
         u, s, vh = oj.svd(m, invariant=True)
