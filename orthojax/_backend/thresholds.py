@@ -66,7 +66,8 @@ JACOBI = 4
 # Rounds on whole arrays pass over the batch about 5n times. For real matrices they win up to here.
 BATCH_JACOBI = 8
 
-# From this many matrices they save enough to repay their compilation.
+# From this many matrices they save enough to repay their compilation. Longer batches are taken in
+# parts of about this length, which stay in the cache.
 MANY_MATRICES = 256
 
 # A loop over columns passes over the matrix once a column. LAPACK's QR wins once the matrix has

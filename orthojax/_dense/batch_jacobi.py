@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
 from orthojax._core.loops import iterate, repeat
 from orthojax._dense.jacobi import (
@@ -25,8 +26,17 @@ Pair = tuple[Array, Array]
 
 def eigenpairs(h: Array) -> Pair:
     """The ascending eigenvalues of a real symmetric h as a row, and the eigenvectors."""
-    n = h.shape[-1]
-    flat = h.reshape(math.prod(h.shape[:-2]), n * n).T
+    count, n = math.prod(h.shape[:-2]), h.shape[-1]
+    parts = count // thresholds.MANY_MATRICES
+    padded = jnp.pad(h.reshape(count, n * n), [(0, -count % parts), (0, 0)])
+    found = lax.map(_part, padded.reshape(parts, -1, n * n))
+    values, vectors = (x.reshape(len(padded), -1)[:count] for x in found)
+    return values.reshape(*h.shape[:-2], 1, n), vectors.reshape(h.shape)
+
+
+def _part(matrices: Array) -> Pair:
+    """`eigenpairs` of flattened matrices, which are few enough to stay in the cache."""
+    flat, n = matrices.T, math.isqrt(matrices.shape[-1])
     (i, j), (p, q), each = np.triu_indices(n), np.triu_indices(n, 1), np.arange(n)
 
     def unfinished(state: Pair) -> Array:
@@ -41,7 +51,7 @@ def eigenpairs(h: Array) -> Pair:
     values, vectors = _sorted(_entries(upper, each, each), vectors.reshape(n, n, flat.shape[1]))
     failed, found = unfinished((upper, vectors)), (values, vectors.reshape(flat.shape))
     values, vectors = materialize([jnp.where(failed, jnp.nan, x).T for x in found])
-    return values.reshape(*h.shape[:-2], 1, n), vectors.reshape(h.shape)
+    return values, vectors
 
 
 def _pick(x: Array, indices: np.ndarray) -> Array:

@@ -1,5 +1,6 @@
 """Eigenvalues and eigenvectors of Hermitian matrices, without derivatives."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -29,9 +30,10 @@ def _with(cpu: Callable[[Array], tuple[Array, Array]], h: Array) -> tuple[Array,
 
 def is_long_batch(m: Array) -> bool:
     """Whether a CPU rotates all these matrices at once. Call it under `folds_vmap`."""
-    many = m.shape[-1] <= thresholds.BATCH_JACOBI and batch_length(m) >= thresholds.MANY_MATRICES
+    small = m.shape[-1] <= thresholds.BATCH_JACOBI and not jnp.iscomplexobj(m)
+    many = thresholds.MANY_MATRICES <= batch_length(m) < math.inf
     # Under a mesh, merging the batch axes could move matrices between devices.
-    return many and mesh_of(m).empty and not jnp.iscomplexobj(m)
+    return small and many and mesh_of(m).empty
 
 
 @folds_vmap
