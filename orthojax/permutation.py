@@ -12,14 +12,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Inexact, Int, Shaped
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.kernel import broadcast_batches
-from orthojax._core.loops import scan
 from orthojax._core.nan import nan_unless
 from orthojax._core.sharding import keep_sharding
 
@@ -229,4 +228,4 @@ def _transpositions(p: Array) -> Array:
         return (entries.at[j].set(displaced), places.at[displaced].set(j)), jnp.stack([i, j])
 
     start = own + 0 * p
-    return jnp.where(valid, scan(swap, (start, start), own[:-1])[1], -1)
+    return jnp.where(valid, lax.scan(swap, (start, start), own[:-1])[1], -1)

@@ -9,7 +9,7 @@ from benchmarks.case import Case, Shape, haar
 from benchmarks.cases.factorizations import EIGH, QR, SVD
 from benchmarks.cases.forms import Operation, gradient, looped, plain
 from benchmarks.cases.iterations import fisher
-from benchmarks.cases.kernels import CAYLEY, EXPM, NEAR, POLAR, in_dtype, quintics, sampling
+from benchmarks.cases.kernels import CAYLEY, EXPM, GRID, NEAR, POLAR, in_dtype, quintics, sampling
 from benchmarks.libraries import OURS, everywhere
 
 WITHOUT = "without the path"
@@ -19,6 +19,10 @@ _NEVER = 10**9
 def patched(case: Case, constant: str, value: Any) -> Any:
     """Our call in this case, with another value for a constant of the package."""
     return lambda *inputs: case.calls[OURS](*inputs)._replace(patch=(constant, value))
+
+
+def _never(*_: Any, **__: Any) -> bool:
+    return False
 
 
 def _graded(shape: Shape) -> np.ndarray:
@@ -48,9 +52,12 @@ def cases() -> list[Case]:
         _path("Quaternions", draw((50_000, 4, 4)), "BY_QUATERNIONS", 0),
         _path("Quaternions", loop(CAYLEY, 4), "BY_QUATERNIONS", 0),
         _path("Quaternions", loop(EXPM, 4), "BY_QUATERNIONS", 0),
-        _path("The SVD", once(_GRADED, large).but(allowed=0.1), "POLAR_BY_LAPACK", _NEVER),
-        _path("The SVD, and its basis", slope(POLAR, large), "POLAR_BY_LAPACK", _NEVER),
-        _path("The SVD, and its basis", slope(POLAR, (1, 768, 384)), "POLAR_BY_LAPACK", _NEVER),
+        _path("The SVD", once(_GRADED, GRID[-2]).but(allowed=0.1), "POLAR_BY_LAPACK", _NEVER),
+        _path("The SVD", once(_COMPLEX, (128, 48, 48)), "may_take_svd", _never),
+        _path("The SVD, and its basis", slope(POLAR, GRID[-2]), "POLAR_BY_LAPACK", _NEVER),
+        _path("Gathering the worst", once(POLAR, GRID[1]), "GATHERED_MATRICES", _NEVER),
+        _path("Gathering the worst", once(POLAR, GRID[4]), "GATHERED_MATRICES", _NEVER),
+        _path("One polish", once(NEAR, many), "GATHERED_MATRICES", _NEVER),
         _path("Gram steps", once(POLAR, (1, 4096, 64)), "GRAM_STEPS", _NEVER),
         _path("Gram steps", quintics("paths", (1, 8192, 256)), "GRAM_QUINTICS", _NEVER),
         _path("Series", slope(NEAR, large), "_NEAR", -1.0, "_polar.lyapunov"),
@@ -68,6 +75,11 @@ def cases() -> list[Case]:
         _path("Sums of outer products", once(CAYLEY, blocks), "UNROLLED_TERMS", 0),
         _path("Sums of outer products", loop(POLAR, 10), "SMALL_SIDE", 0),
         _path("Sums of slices", once(_ERROR, many), "UNROLLED_REDUCTION", 0),
-        _path("Complex products by real ones", once(_COMPLEX, (64,) * 3), "SPLIT_COMPLEX", _NEVER),
+        _path(
+            "Complex products by real ones",
+            once(in_dtype(EXPM, "complex64"), (64,) * 3),
+            "SPLIT_COMPLEX",
+            _NEVER,
+        ),
         _path("Gathering rejected draws", fisher("paths"), "GATHERED_DRAWS", _NEVER),
     ]

@@ -1,8 +1,7 @@
 """Hints to XLA. They change how fast a program runs, and its results by rounding at most."""
 
-import contextlib
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +35,3 @@ def after(x: Tree, earlier: Sequence[Array]) -> Tree:
         return x
     never = sum(y[(0,) * y.ndim].real for y in earlier) > jnp.inf
     return jax.tree.map(lambda y: jnp.where(never, 0, y), x)
-
-
-def threads_for(state: Any) -> contextlib.AbstractContextManager[None]:
-    """A context for a loop over this state, which leaves the choice of threads to XLA."""
-    return contextlib.nullcontext()

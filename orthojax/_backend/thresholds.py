@@ -95,6 +95,10 @@ GRAM_QUINTICS = 2
 # From this ratio the exact polar factor does so too, if the matrix is well conditioned.
 GRAM_STEPS = 4
 
+# From this many columns, the Frobenius norm of a retraction's error is so far above its spectral
+# norm that four probes often spare a step.
+PROBED_COLUMNS = 128
+
 # From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
 STAIRCASE = 96
 

@@ -56,15 +56,15 @@ def iterate(
     """
     once = step if stride == 1 else jax.jit(step)
 
-    def advance(steps: int, count: Array, state: State) -> tuple[Array, State]:
-        for i in range(steps):
+    def further(count: Array, state: State) -> tuple[Array, State]:
+        for i in range(stride - 1):
             state = once(count + i, state)
-        return count + steps, state
+        return count + (stride - 1), state
 
     def body(carry: tuple[Array, State]) -> tuple[Array, State]:
-        single, several = functools.partial(advance, 1), functools.partial(advance, stride)
+        carry = carry[0] + 1, once(*carry)
         return (
-            single(*carry) if stride == 1 else by_platform(*carry, cpu=single, accelerator=several)
+            carry if stride == 1 else by_platform(*carry, cpu=lambda *xs: xs, accelerator=further)
         )
 
     return lax.while_loop(
@@ -72,13 +72,6 @@ def iterate(
         body,
         (jnp.int32(0), state),
     )[1]
-
-
-def scan(
-    step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any
-) -> tuple[State, Any]:
-    """`lax.scan` over the first axis of `items`."""
-    return lax.scan(step, state, items)
 
 
 def fold(

@@ -23,15 +23,12 @@ from orthojax._core.scalars import abs2, scale
 from orthojax._dense.parts import eye_like, fixed_perturbation, mean_eigenvalue, squared_norm
 from orthojax._dense.products import gram_matrix, matmul, with_accurate_diagonal
 from orthojax._polar.factor import reorthogonalize
+from orthojax._polar.newton_schulz import LEAST_RATIO
 
 # Up to this ‖E‖_F, the series gains as much as a step that is tuned to an interval.
 _NEAR = 0.3
-# A step that is tuned to a wider interval than [0.1, 1] magnifies rounding errors.
-_LEAST_RATIO = 0.1
 # After so many steps a matrix may be singular. The rest amplify eps/n to 1 in float64.
 _SUSPECT, _MOST_STEPS = 16, 200
-# From this many columns, ‖E‖_F is so far above ‖E‖₂ that four probes of E² often spare a step.
-_PROBED = 128
 
 
 @jax.custom_jvp
@@ -74,7 +71,7 @@ def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
     # interval one image (Chen and Chow, 2014). `share` is m over the square of its top.
     near = square < _NEAR**2
     share = jnp.maximum(1 / (1 + jnp.sqrt(square)), jnp.where(error < jnp.inf, m, 0))
-    ratio = jnp.maximum(share, _LEAST_RATIO)
+    ratio = jnp.maximum(share, LEAST_RATIO)
     a = jnp.sqrt(jnp.where(near, 1, 3 * share / (1 + ratio + ratio * ratio)) / m)
     half = jnp.where(near, 0.5, 0.5 * a * a * m)
     y = scale(scale(y, 1.5 - half) - scale(matmul(y, series), half), a)
@@ -101,7 +98,7 @@ def _series(e: Array, long: bool) -> tuple[Array, Array, Array]:
         e2 = matmul(e, e)
         series = jnp.where(square < _NEAR**2, e - 3 / 4 * e2 + 5 / 8 * matmul(e2, e), e)
         return series, square, square**3 * longest
-    if k < _PROBED:
+    if k < thresholds.PROBED_COLUMNS:
         return e, square, square * longest
     # The probes, whose entries have variance 1/3, tell the mean column of E². No entry of E²
     # exceeds `longest`.

@@ -1,14 +1,9 @@
 """Tangent vectors at a tall frame X. Each is X·A + N, with A skew and N normal to X."""
 
-import math
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from orthojax._core.dtypes import epsilon
-from orthojax._core.scalars import magnitude, power_of_two, reciprocal, safe_sqrt, scale
-from orthojax._dense.parts import adjoint, hermitian_part, skew_part, squared_norm
+from orthojax._dense.parts import adjoint, hermitian_part, skew_part
 from orthojax._dense.products import adjoint_times, matmul
 
 
@@ -47,30 +42,3 @@ def combine(x: Array, basis: Array, m: Array) -> Array:
     """[X B]·M[:, :k] for a 2k×2k matrix M."""
     k = x.shape[-1]
     return matmul(x, m[..., :k, :k]) + matmul(basis, m[..., k:, :k])
-
-
-class TangentGradient(NamedTuple):
-    """A tangent gradient, in the coordinates of `to_coordinates`."""
-
-    tangent: Array
-    mean_square: Array  # of its entries
-    rounding: Array  # the share of it that may be rounding errors of the whole gradient
-
-
-def tangent_gradient(x: Array, g: Array, rounding: float) -> TangentGradient:
-    """The tangent part of g, made safe to normalize.
-
-    It is zero if it is under the share `rounding` of g, as the projection of weight decay is. And
-    it is shortened if its squares would overflow.
-    """
-    n, k = x.shape[-2:]
-    along = adjoint_times(x, g)
-    tangent, peak = to_coordinates(x, g, along), magnitude(along)
-    unit = power_of_two(peak if n == k else jnp.maximum(peak, magnitude(g)))
-    # Both norms are in that unit. The second is exact for a multiple of x, and spares a pass.
-    own, whole = safe_sqrt(squared_norm(scale(tangent, unit))), math.sqrt(k) * peak * unit
-    root = own / math.sqrt(max(n * k, 1))
-    most = math.sqrt(float(jnp.finfo(x.dtype).max)) / 2 * jnp.minimum(unit, 1)
-    factor = jnp.where(own < rounding * whole, 0, most / jnp.maximum(root, most))
-    share = epsilon(x) * lax.stop_gradient(whole * reciprocal(own, factor != 0))
-    return TangentGradient(scale(tangent, factor), (root * factor / unit) ** 2, share)

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.hints import threads_for
 from orthojax._backend.platform import by_platform, folds_vmap
 from orthojax._core.dtypes import epsilon, tolerance
 from orthojax._core.loops import any_in_batch, batch_size, iterate, max_in_batch
@@ -50,12 +49,15 @@ def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
     gathers = tuned and not on_gram and can_gather(m, thresholds.GATHERED_MATRICES)
     # A guess that is too high costs another round. A CPU risks that for as many matrices as fill
     # one gathered piece, or else for one batch in three. An accelerator prefers three more steps.
-    each = 1 / batch_size(start.mean)
-    on_cpu = (0.65 / PIECES + 0 * each, start.mean.size // 4) if gathers else (0.3 * each, 0)
-    risk, left = by_platform(cpu=lambda: on_cpu, accelerator=lambda: (0.02 * each, 0))
-    count, end = _in_rounds(start, jnp.int32(0), risk, left if gathers else None, on_gram)
+    share = 1 / batch_size(start.mean)
+    on_cpu = jnp.full_like(share, 0.65 / PIECES) if gathers else 0.3 * share
+    risk = by_platform(cpu=lambda: on_cpu, accelerator=lambda: 0.02 * share)
     if not gathers:
-        return last_step(end)
+        return last_step(_in_rounds(start, jnp.int32(0), risk, None, on_gram)[1])
+    left = by_platform(
+        cpu=lambda: jnp.int32(start.mean.size // 4), accelerator=lambda: jnp.int32(0)
+    )
+    count, end = _in_rounds(start, jnp.int32(0), risk, left)
 
     def finish(piece: Measured) -> Array:
         return last_step(_in_rounds(piece, count, risk)[1])
@@ -93,8 +95,7 @@ def _in_rounds(
         size = jnp.where(stuck, epsilon(now.x) * jnp.sqrt(now.mean / now.x.shape[-2]), 0)
         return count + 1, now._replace(x=now.x + scale(fixed_perturbation(now.x, count), size))
 
-    with threads_for(start):
-        return lax.while_loop(unfinished, one_round, (count, start))
+    return lax.while_loop(unfinished, one_round, (count, start))
 
 
 def _steps(x: Array, gram: Array, low: Array, high: Array, *, target: float) -> tuple[Array, Array]:

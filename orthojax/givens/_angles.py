@@ -31,7 +31,7 @@ from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import tolerance
 from orthojax._core.kernel import kernel
 from orthojax._core.linear import differentiable_if, linear_map
-from orthojax._core.loops import fold, scan
+from orthojax._core.loops import fold
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import is_zero
 from orthojax._dense.parts import batched_eye, entry_indices
@@ -141,7 +141,7 @@ def _rotation_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
         return (_turn(x, partners, -turns), _turn(w, partners, -turns)), torque
 
     def backward(w: Array) -> Array:
-        return _by_pair(scan(undo, (q, w), (_rounds(n)[0], _by_round(angles, n)))[1])
+        return _by_pair(lax.scan(undo, (q, w), (_rounds(n)[0], _by_round(angles, n)))[1])
 
     def forward(change: Array) -> Array:
         return jax.jvp(lambda angles: _multiply(angles, n), primals, (change,))[1]
@@ -167,7 +167,8 @@ def _decompose(q: Array) -> Array:
         locked = (row != partner) & (a * a + b * b < (tolerance(n, q.dtype) / 4) ** 2)
         return _turn(x, partners, jnp.where(first, angles, -angles)), (angles, locked)
 
-    rest, (angles, locked) = scan(clear, reorthogonalize(q), jnp.asarray(_rounds(n)[0]))
+    rest, found = lax.scan(clear, reorthogonalize(q), jnp.asarray(_rounds(n)[0]))
+    angles, locked = found
     marks = differentiable_if(~jnp.any(locked, (0, -2))[..., None], q)[..., 0]
     return _by_pair(angles) * nan_unless(rest[..., -1, -1:] > 0, q) + marks
 

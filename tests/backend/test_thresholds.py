@@ -33,6 +33,7 @@ CALLS = {
     "CLOSED_FORM": ("polar", square(oj.nearest_orthogonal)),
     "POLAR_BY_LAPACK": ("polar", square(oj.nearest_orthogonal)),
     "GATHERED_MATRICES": ("stragglers", lambda b: (oj.nearest_orthogonal, (b, 4, 4), "float32")),
+    "PROBED_COLUMNS": ("probes", square(lambda x: oj.stiefel.retract(x, x))),
     "SMALL_SIDE": ("expm", square(oj.expm)),
     "UNROLLED_TERMS": ("thin sets", lambda n: (lambda a: oj.procrustes(a, a), (n, 20), "float32")),
     "UNROLLED_REDUCTION": ("expm", square(oj.expm)),

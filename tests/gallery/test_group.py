@@ -155,6 +155,7 @@ def test_complex_samples_of_medium_size_are_special_unitary():
         *(("exp", n, 5) for n in (9, 10)),
         ("cayley", 9, 5),
         ("polar", 12, 5),
+        ("polar", 140, sizes("probes")[1]),
     ],
 )
 def test_retractions(method, n, k, rng):
