@@ -30,6 +30,8 @@ from orthojax._group.sampling import haar
 from orthojax._group.skew import hat, skew, vee
 from orthojax._initializer import initializer
 from orthojax._minimize.solve import Solution, minimize
+from orthojax._partial.eigh import PartialEigh, partial_eigh
+from orthojax._partial.svd import PartialSVD, partial_svd
 from orthojax._polar.approximate import approximate_polar
 from orthojax._polar.factor import Polar, nearest_orthogonal, polar
 
@@ -38,6 +40,8 @@ __version__ = "0.3.0"
 __all__ = [
     "CanonicalForm",
     "Eigh",
+    "PartialEigh",
+    "PartialSVD",
     "Polar",
     "QR",
     "SVD",
@@ -68,6 +72,8 @@ __all__ = [
     "nearest_orthogonal",
     "optim",
     "orthogonality_error",
+    "partial_eigh",
+    "partial_svd",
     "permutation",
     "pinv",
     "polar",
