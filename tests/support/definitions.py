@@ -172,6 +172,15 @@ def svd(m, special=False):
     return u, s, v.mT
 
 
+def partial_eigh(h, guess):
+    return [x[..., ::-1][..., : guess.shape[2]] for x in eigh(h)]
+
+
+def partial_svd(m, guess):
+    (u, s, vh), k = svd(m), guess.shape[1]
+    return u[..., :k], s[:, :k], vh[:, :k]
+
+
 def qr(m, mode="reduced"):
     q, r = np.linalg.qr(m, mode)
     flips = np.ones(r.shape[:2])

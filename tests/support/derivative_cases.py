@@ -254,6 +254,18 @@ CLAIMS = {
         sizes=around(thresholds.HOUSEHOLDER_QR, shape=lambda n: [(2 * n, n // 2)]),
     ),
     "eigh": Claim(ref.eigh, HERMITIAN, eigenvalue_gap, sizes=around(thresholds.JACOBI)),
+    "partial_eigh": Claim(
+        ref.partial_eigh,
+        each(hard.semidefinite, hard.general),
+        lambda h, _: eigenvalue_gap(h),
+        view=lambda found: found[:2],
+    ),
+    "partial_svd": Claim(
+        ref.partial_svd,
+        each(hard.general, hard.general),
+        lambda m, _: singular_gap(m),
+        view=lambda found: found[:3],
+    ),
     "svd": Claim(ref.svd, gap=singular_gap, sizes=around(*SMALL)),
     "spectral.map_eigenvalues": Claim(lambda h: ref.map_eigenvalues(np.sin, h), HERMITIAN),
     "spectral.power": Claim(

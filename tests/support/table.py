@@ -117,6 +117,7 @@ def row(name, *operands, **settings):
 
 SPECIAL = {"options": {"special": True}, "real": True}
 INVARIANT = {"options": {"invariant": True}, "factorizes": True}
+ITERATED = {"any_size": False, "factorizes": True}
 FIXED_SIZE = {"any_size": False, "real": True}
 WEIGHTED = {"keywords": ("weights",), "summed": True}
 NUMBER, VECTOR, QUAT = ((gaussian, core) for core in [(), (3,), (4,)])
@@ -175,6 +176,11 @@ TABLE = [
     row("svd", (generic, (3, 3)), factorizes=True, **SPECIAL),
     row("qr", (generic, (3, 2)), **INVARIANT),
     row("eigh", (gaussian, (2, 2)), **INVARIANT),
+    row("partial_eigh", (gaussian, (3, 3)), (gaussian, (3, 2)), factorizes=True),
+    row("partial_svd", (generic, (3, 4)), (gaussian, (2, 4)), factorizes=True),
+    # From this size an array takes the iteration.
+    row("partial_eigh", (gaussian, (121, 121)), (gaussian, (121, 1)), **ITERATED),
+    row("partial_svd", (gaussian, (121, 121)), (gaussian, (1, 121)), **ITERATED),
     row("svd", (generic, (2, 3)), **INVARIANT),
     row("polar", (generic, (3, 3)), **SPECIAL),
     row("procrustes", (gaussian, (5, 2)), (gaussian, (5, 3)), summed=True),
