@@ -73,6 +73,21 @@ def _adapters(lines: Sequence[Record]) -> str:
     return markdown(["", "Time, ms", "LoRA's", "Temporaries, MiB", "LoRA's"], rows)
 
 
+def _beside_each_peer(lines: Sequence[Record]) -> str:
+    """Our time with and without the gradient, and that of each peer."""
+    times = {
+        (x["operation"], *x["shape"]): {k: figure(1e3 * t) for k, t in x["times"].items()}
+        for x in lines
+    }
+    rows = []
+    for (name, *shape), own in times.items():
+        if not name.endswith("gradient"):
+            both = times.get((f"{name} gradient", *shape), {}).get(OURS, "")
+            peers = "; ".join(f"{peer} {time}" for peer, time in own.items() if peer != OURS)
+            rows.append([name, shape_text(shape), own[OURS], both, peers])
+    return markdown(["", "Shape", "Time, ms", "With the gradient", "Others"], rows)
+
+
 def _paths(lines: Sequence[Record]) -> str:
     rows = []
     for line in lines:
@@ -94,6 +109,7 @@ TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Record]], str]]] = {
     "summary": _summary(report.SUMMARY),
     "kernels": (["kernels"], _by_size),
     "losses": (["kernels", *WORKLOADS], lambda xs: _listed([x for x in xs if x["ratio"] < 0.9])),
+    "partial": (["partial", "partial gradients"], _beside_each_peer),
     "adapters": (["adapters"], _adapters),
     "training": (["training"], _training),
     "retractions": (["retractions"], _listed),

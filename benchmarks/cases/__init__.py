@@ -8,7 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.case import Case, Shape, gaussian, haar, orthogonality_error
-from benchmarks.cases import factorizations, iterations, kernels, models, operators, optimizers
+from benchmarks.cases import (
+    factorizations,
+    iterations,
+    kernels,
+    models,
+    operators,
+    optimizers,
+    partial,
+)
 from benchmarks.cases import variants as without_paths
 from benchmarks.cases.forms import FORMS, gradient, plain
 from benchmarks.cases.kernels import CAYLEY, EXPM, POLAR, WORKLOADS
@@ -88,7 +96,7 @@ def _in_order(usual: Sequence[Case]) -> list[Case]:
 
 # The manual publishes each of these suites.
 USUAL = [*kernels.grid("kernels", [*kernels.GRID]), *kernels.off_grid(), *kernels.workloads()]
-for topic in (optimizers, models, factorizations, operators, iterations, without_paths):
+for topic in (optimizers, models, factorizations, operators, iterations, partial, without_paths):
     USUAL += topic.cases()
 ON_A_DEVICE = _in_order(USUAL)
 BY_KEY = {case.key: case for case in [*ON_A_DEVICE, *USUAL]}
