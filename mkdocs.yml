@@ -12,6 +12,7 @@ nav:
       - Map and project: maps.md
       - Rotate in three dimensions: rotations.md
       - Factor: factorizations.md
+      - A few eigenvectors: partial.md
       - Apply matrix functions: spectral.md
       - Constrain weights: training.md
       - Train with Muon: muon.md

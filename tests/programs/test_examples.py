@@ -38,6 +38,12 @@ def test_the_demo_reaches_the_optimum(run):
         assert abs(variance - optimum) < 1e-3 and error < bound(64, "float32")
 
 
+def test_the_drum_reaches_its_chord(run):
+    row = run("tune_drum", size=5)
+    for way in ("partial_eigh", "jnp.linalg.eigh"):
+        assert row(way)[:3] == pytest.approx([210, 280, 350], abs=0.11)
+
+
 @pytest.mark.flax
 def test_the_orthogonal_rnn_remembers(run):
     row = run("long_memory", delay=50, steps=500)
