@@ -12,7 +12,14 @@ import orthojax as oj
 from tests.support.compare import EPS, H, assert_close, assert_orthogonal, bound, eps, wide
 from tests.support.marks import slow
 from tests.support.matrices import gaussian, orthogonal
-from tests.support.references import RETRACTIONS, SCALARS, by_definition, spectral, tangent
+from tests.support.references import (
+    RETRACTIONS,
+    SCALARS,
+    by_definition,
+    spectral,
+    svd_polar,
+    tangent,
+)
 
 
 def test_the_tangent_part_is_the_nearest_tangent_vector(rng):
@@ -159,3 +166,18 @@ def test_the_derivative_of_the_logarithm_inverts_that_of_the_retraction(rng):
     point, change = np.float32([by_definition(x, v, "exp"), dy])
     found = jax.jit(lambda y, dy: jax.jvp(lambda y: oj.stiefel.log(np.float32(x), y), (y,), (dy,)))
     assert_close(found(point, change)[1], dv, 4 * bound(6, "float32"))
+
+
+@pytest.mark.parametrize("n", [3, 32])
+def test_a_huge_step_in_one_plane_turns_no_other(n, rng):
+    a = np.outer(*gaussian(rng, (2, n)))
+    lengths = np.array([1e5, 5e5, 2e6])
+    v = np.float32(lengths[:, None, None] * (a - a.T) / np.linalg.norm(a - a.T))
+    found = oj.stiefel.retract(np.eye(n, dtype="f"), v)
+    assert_close(found, svd_polar(np.eye(n) + v), eps("float32") * lengths)
+
+
+@pytest.mark.slow
+def test_a_complex_step_whose_squares_overflow(rng):
+    x, v = np.complex64([f(rng, (40, 20), "complex64") for f in (orthogonal, gaussian)])
+    assert_close(oj.stiefel.retract(x, 1e25 * v), svd_polar(tangent(x, v)), 1e-5)

@@ -33,7 +33,7 @@ def eigh(s: Operand, /, *, invariant: bool = False) -> Eigh:
     """Factor the Hermitian part of `s` as `vectors @ diag(values) @ vectorsᴴ`.
 
     The eigenvalues are in ascending order. The largest entry of each eigenvector is real and
-    positive.
+    positive. Of entries that are equally large to three digits, that is the first.
 
     Eigenvalues tie if they are equal within their rounding errors. The derivatives of their vectors
     are then NaN, and so are their own second derivatives. All other derivatives are unaffected. For

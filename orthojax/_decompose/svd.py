@@ -139,7 +139,7 @@ def _following_jvp(
     # Write dU = U·L + Z and dV = V·R, for skew L and R and a Z outside U. Then L·S − S·R is
     # E = Uᴴ·dM·V. So Lᵢⱼ = (sⱼEᵢⱼ + sᵢĒⱼᵢ)/(sⱼ² − sᵢ²), and Rᵢⱼ = (sᵢEᵢⱼ + sⱼĒⱼᵢ)/(sⱼ² − sᵢ²). At a
     # tie, L = −R is the skew part of E over sᵢ + sⱼ. One unknown holds L from its diagonal up, and
-    # R below.
+    # R below. R has no diagonal, so that a small value does not magnify the errors of its v.
     m, _, fixed, _, pairs, null = primals
     u, s, v = factors = _following(*primals)
     row, column = entry_indices(pairs)
@@ -147,11 +147,12 @@ def _following_jvp(
     irregular = ties.has_tie(pairs) | _is_loose(m, null)
     sums, inverse = reciprocal(fixed + fixed.mT, ~(null & null.mT)), reciprocal(fixed, ~null)
     apart, tied = ties.inverse_gaps(fixed, pairs), jnp.where(upper, sums, -sums) / 2
+    tied = jnp.where(row == column, 0, tied)
     own = jnp.where(pairs, tied, apart * (sums * jnp.where(upper, fixed, fixed.mT)))
     other = jnp.where(pairs, -tied, apart * (sums * jnp.where(upper, fixed.mT, fixed)))
 
     def rotations(x: Array) -> tuple[Array, Array]:
-        right = jnp.where(row == column, -x, jnp.where(upper, -adjoint(x), x))
+        right = jnp.where(row == column, 0, jnp.where(upper, -adjoint(x), x))
         return jnp.where(upper, x, -adjoint(x)), right
 
     def parts(x: Array) -> list[Array]:
@@ -170,12 +171,15 @@ def _following_jvp(
             return [inside]
         return [inside - adjoint_times(x[1], *rest), matmul(x[1], c) - matmul(*rest, right)]
 
+    def phase_of_u(b: Array) -> Array:
+        return jnp.where(row == column, scale(b - b.conj(), sums), 0)
+
     def solve(_: object, b: list[Array]) -> list[Array]:
-        inside = scale(b[0], own) + scale(adjoint(b[0]), other)
+        inside = scale(b[0], own) + scale(adjoint(b[0]), other) + phase_of_u(b[0])
         return [inside, *(scale(x, inverse) for x in b[1:])]
 
     def transposed(_: object, b: list[Array]) -> list[Array]:
-        inside = scale(b[0], own) + adjoint(scale(b[0], other))
+        inside = scale(b[0], own) + adjoint(scale(b[0], other)) + phase_of_u(b[0])
         return [inside, *(scale(x, inverse) for x in b[1:])]
 
     moved = matmul(tangents[0], v)

@@ -62,7 +62,11 @@ def _step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
     gram = gram_matrix(y)
     # Any m serves, so it is kept far from underflow. A Y that may overflow is only scaled down.
     least = math.sqrt(float(jnp.finfo(y.dtype).tiny))
-    m = materialize(jnp.clip(mean_eigenvalue(gram), least, 1 / least))
+    mean = mean_eigenvalue(gram)
+    if jnp.iscomplexobj(y):
+        # A complex product that overflows is NaN. If two steps have not cured that, so is Y.
+        mean = jnp.where(jnp.isnan(mean) & (count < 2), jnp.inf, mean)
+    m = materialize(jnp.clip(mean, least, 1 / least))
     huge, gram = m == 1 / least, with_accurate_diagonal(gram, y)
     e = materialize(jnp.where(huge, 0, gram / m.astype(y.dtype) - eye_like(gram)))
     series, square, remainder = _series(e, thresholds.is_very_tall(*y.shape[-2:]))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from orthojax._core.dtypes import epsilon
 from orthojax._core.linear import variation
 from orthojax._core.loops import any_in_batch
-from orthojax._core.scalars import scale
+from orthojax._core.scalars import scale, scaled_exactly
 from orthojax._decompose.cholesky_qr import cholesky_qr
 from orthojax._dense.inverse import inverse
 from orthojax._dense.parts import adjoint, batched_eye, eye_like, skew_part, squared_norm
@@ -29,19 +29,23 @@ _MAPS = {"cayley": cayley_transform, "exp": exponential}
 _LONG = 64.0
 
 
-def move(x: Array, step: Array, method: str) -> Array:
-    """The frame reached from x along a step in coordinates. It is orthonormal even if x is not."""
-    step = _bounded(step) if x.shape[-2] == x.shape[-1] else step
+def move(x: Array, step: Array, method: str, length: Array | None = None) -> Array:
+    """The frame reached from x along a step in coordinates. It is orthonormal even if x is not.
+
+    A caller that knows the step's `length` to within a small factor spares a pass over it.
+    """
+    step = _bounded(step, length) if x.shape[-2] == x.shape[-1] else step
     moved = _rotate(x, step, method) if method in _MAPS else x + from_coordinates(x, step)
     return cholesky_qr(moved) if method == "qr" else polar_after_step(moved)
 
 
-def _bounded(a: Array) -> Array:
+def _bounded(a: Array, length: Array | None) -> Array:
     """Past this length the rounding of X·A outweighs X, and could flip the determinant's sign."""
-    limit = 0.1 / epsilon(a) / max(a.shape[-1], 1)
-    if jnp.iscomplexobj(a):
-        return lax.complex(_bounded(a.real), _bounded(a.imag))
-    return jnp.clip(a, -limit, limit)
+    limit = 0.1 / epsilon(a)
+    if length is None:
+        scaled, unit = scaled_exactly(lax.stop_gradient(a))
+        return scale(a, jnp.minimum(limit * unit * lax.rsqrt(squared_norm(scaled)), 1))
+    return scale(a, limit / jnp.maximum(length, limit))
 
 
 def _rotate(x: Array, step: Array, method: str) -> Array:

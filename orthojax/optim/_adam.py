@@ -149,7 +149,9 @@ def _step(
     nu = materialize(b2 * nu.real[..., None, None] + (1 - b2) * gradient.mean_square)
     root = safe_sqrt(nu / (1 - b2**count)) + eps
     step = scale(mu, -rate / (1 - b1**count) / jnp.where(is_zero(root), 1, root))
-    return move(x, step, retraction) - x, mu, nu[..., 0, 0]
+    # The entries of the step have about the size of the rate.
+    length = jnp.abs(rate) * x.shape[-1]
+    return move(x, step, retraction, length) - x, mu, nu[..., 0, 0]
 
 
 def plain_adam(

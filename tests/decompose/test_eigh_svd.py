@@ -104,3 +104,17 @@ def test_jacobis_sweeps_are_enough_for_hard_small_matrices(n, k, dtype, rng, x64
     assert_close((wide(u) * wide(s)[:, None]) @ wide(vh), m, allowed)
     values, vectors = map(wide, oj.eigh(h := H(m) @ m))
     assert_close(h @ vectors, vectors * values[:, None], allowed**2 / bound(n, dtype))
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("complex64", marks=pytest.mark.slow)])
+def test_a_small_singular_value_costs_its_right_vector_no_digits(dtype, rng):
+    m = with_spectrum(rng, 3, 3, np.tile([1, 0.5, 3e-5], (8, 1)), dtype).astype(dtype)
+    dm = gaussian(rng, m.shape, dtype).astype(dtype)
+
+    def projector(svd, m):
+        last = svd(m)[2][:, -1:]
+        return last.conj().mT * last
+
+    ahead, behind = (projector(np.linalg.svd, wide(m) + t * wide(dm)) for t in (1e-6, -1e-6))
+    found = jax.jit(lambda m, dm: jax.jvp(lambda m: projector(oj.svd, m), (m,), (dm,))[1])(m, dm)
+    assert_close(found, (ahead - behind) / 2e-6, 1e-5)
