@@ -33,6 +33,7 @@ SUMMARY: dict[str, Sequence[str]] = {
     "qr, eigh, svd of one 8×8 matrix outside jit, against JAX": ["calls"],
     "spectral, for 100,000 3×3 matrices, against jnp.linalg": ["small spectral"],
     "spectral at n=64 and 512, against jnp.linalg": ["large spectral"],
+    "A Hessian-vector product of Ogden's energy, for 100,000 3×3 matrices": ["energies"],
     "so3 conversions": ["so3"],
     "procrustes of 100,000 sets of 8 points": ["procrustes"],
     "procrustes of 5000×384 points with a decaying spectrum": ["embeddings"],

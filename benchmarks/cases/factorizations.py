@@ -86,6 +86,31 @@ TANH = TANH_BY_SVD.by("map_singular_values", lambda m: oj.spectral.map_singular_
 PINV = Operation("pinv", everywhere("pinv", lambda xp, a: xp.linalg.pinv(a)), exact=np.linalg.pinv)
 
 
+def _ogden(xp: Any, s: Any) -> Any:
+    return sum(mu / p * (xp.sum(s**p, -1) - 3) for mu, p in [(0.63, 1.3), (0.0012, 5), (-0.01, -2)])
+
+
+def ogden_product(suite: str, shape: Shape) -> Case:
+    """The Hessian of Ogden's energy times a direction, for deformations by a tenth."""
+
+    def product(energy: Function, f: Any, direction: Any) -> Any:
+        return jax.jvp(jax.grad(lambda f: energy(f).sum()), (f,), (direction,))[1]
+
+    def error(f: np.ndarray, d: np.ndarray, found: np.ndarray) -> Any:
+        a, b, c = (_ogden(np, np.linalg.svdvals(f + t * d)) for t in (-1e-4, 0, 1e-4))
+        return np.sum(found * d) - (a - 2 * b + c) / 1e-8
+
+    def inputs() -> list[np.ndarray]:
+        return [np.eye(3, dtype="f") + gaussian(shape) / 10, gaussian(shape, 1)]
+
+    energies = {
+        OURS: lambda f: oj.spectral.of_singular_values(functools.partial(_ogden, jnp), f),
+        "jax": lambda f: _ogden(jnp, jnp.linalg.svdvals(f)),
+    }
+    calls = calls_of({name: functools.partial(product, x) for name, x in energies.items()})
+    return Case(suite, "Ogden Hessian product", shape, inputs, calls, each(error))
+
+
 def least_squares(suite: str, shape: Shape) -> Case:
     """With two right-hand sides."""
     calls = calls_of({OURS: ours("lstsq"), "jax": lambda *xs: jax.vmap(jnp.linalg.lstsq)(*xs)[0]})
@@ -165,6 +190,7 @@ def cases() -> list[Case]:
     for operation, form in itertools.product((POWER, TANH), FORMS):
         found.append(form("small spectral", operation, _MANY))
         found += [form("large spectral", operation, x) for x in [(64, 64, 64), (1, 512, 512)]]
+    found.append(ogden_product("energies", _MANY))
     pairs = itertools.permutations(("rotvec", "quat", "matrix"), 2)
     found += [conversion("so3", source, target) for source, target in pairs]
     found += [plain("logm", _LOGM, (BATCHES[n], n, n)) for n in (16, 64)]

@@ -25,13 +25,14 @@ class _Value(NamedTuple):
     varies: bool = False  # with the argument of f
 
 
-def rounding_error(f: Callable[[Array], Array], x: Array) -> Array:
+def rounding_error(f: Callable[[Array], Array], x: Array, *, elementwise: bool = True) -> Array:
     """A bound on the error of the computed f(x), by running error analysis.
 
-    That of a formula such as log(1 + x) is far larger than its result suggests. This raises for an
-    f that cannot be differentiated as an elementwise function.
+    That of a formula such as log(1 + x) is far larger than its result suggests. If f is to be
+    `elementwise`, this raises where it cannot be differentiated as such.
     """
-    (found,) = _run(jax.make_jaxpr(lambda x: f(x))(x), [_Value(x, varies=True)], x.shape)
+    shape = x.shape if elementwise else None
+    (found,) = _run(jax.make_jaxpr(lambda x: f(x))(x), [_Value(x, varies=True)], shape)
     error = 0 if found.error is None else jnp.where(jnp.isfinite(found.error), found.error, 0)
     return jnp.maximum(error, epsilon(x) * jnp.abs(found.array))
 
@@ -47,7 +48,7 @@ def is_coupled(f: Callable[[Array], Array], x: Array) -> Array:
     return total((reaches(odd) | reaches(~odd)).astype(jnp.int32), (-1,)) > 0
 
 
-def _run(program: Any, operands: Sequence[_Value], shape: tuple[int, ...]) -> list[_Value]:
+def _run(program: Any, operands: Sequence[_Value], shape: tuple[int, ...] | None) -> list[_Value]:
     jaxpr, closed = getattr(program, "jaxpr", program), getattr(program, "consts", [])
     given = [*(_Value(lax.stop_gradient(y) if _is_real(y) else y) for y in closed), *operands]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
@@ -64,7 +65,8 @@ def _run(program: Any, operands: Sequence[_Value], shape: tuple[int, ...]) -> li
                 each = [_run(branch, operands[1:], shape) for branch in line.params["branches"]]
                 results = [_selected(operands[0], *values) for values in zip(*each, strict=True)]
             else:
-                _check(line, operands, shape)
+                if shape is not None:
+                    _check(line, operands, shape)
                 results = _apply(line, operands)
         known.update(zip(line.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]

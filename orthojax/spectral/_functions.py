@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Inexact
+from jaxtyping import Float, Inexact
 
 from orthojax._backend.reductions import largest
 from orthojax._core import arguments
@@ -20,6 +20,7 @@ from orthojax._core.kernel import kernel
 from orthojax._core.nan import nan_unless
 from orthojax._core.sharding import as_on_explicit_axes, keep_sharding, vary_together
 from orthojax._dense.parts import as_tall, hermitian_part
+from orthojax.spectral._energies import energy
 from orthojax.spectral._rules import eigenbasis, matrix_function, semidefinite_basis, singular_basis
 
 Function = Callable[[Array], Any]
@@ -44,7 +45,7 @@ def map_eigenvalues(f: Function, h: Operand, /) -> Inexact[Array, "*batch n n"]:
     """
     name = "spectral.map_eigenvalues"
     f, h = _checked_function(name, f), arguments.square(name, "h", h)
-    return _map(*_traced(name, "h", f, h), kind="eigenvalues")
+    return _map(*_traced(name, "h", _elementwise(name, f), h), singular=False)
 
 
 def power(
@@ -139,7 +140,62 @@ def map_singular_values(
     name = "spectral.map_singular_values"
     special = arguments.flag(name, "special", special)
     f, m = _checked_function(name, f), arguments.factorable(name, m, special)
-    return _map(*_traced(name, "m", f, m), kind="signed values" if special else "singular values")
+    closure, m = _traced(name, "m", _elementwise(name, f), m)
+    return _map(closure, m, singular=True, special=special)
+
+
+def of_eigenvalues(g: Function, h: Operand, /) -> Float[Array, " *batch"]:
+    """Compute `g(λ)` for the eigenvalues λ of the Hermitian part of `h`.
+
+    The gradient and the Hessian are correct at every gap between the values, also at ties.
+
+    Shapes: `h` (..., n, n) → (...).
+
+    Args:
+        g: A JAX function from one vector of shape `(n,)` to a real number, which does not depend on
+            the order of the entries. It may close over arrays, and the result is differentiable in
+            them. If it has a kink where two values tie, the Hessian is NaN there.
+        h: Matrices of shape `(..., n, n)`.
+
+    Examples:
+        >>> soft_maximum = lambda h: oj.spectral.of_eigenvalues(jax.nn.logsumexp, h)
+        >>> print(jax.hessian(soft_maximum)(jnp.eye(2))[0, 1].round(3) + 0)
+        [[0.   0.25]
+         [0.25 0.  ]]
+    """
+    name = "spectral.of_eigenvalues"
+    g, h = _checked_function(name, g, "g"), arguments.square(name, "h", h)
+    return _map(*_traced(name, "h", _row_by_row(name, g), h), scalar=True, singular=False)
+
+
+def of_singular_values(
+    g: Function, m: Operand, /, *, special: bool = False
+) -> Float[Array, " *batch"]:
+    """Compute `g(s)` for the singular values s of `m`, as for an isotropic elastic energy.
+
+    The gradient and the Hessian are correct at every gap between the values: at rest, and for
+    inverted and flat elements. The Hessian is NaN where the result has a kink, as the sum of the
+    singular values has where two of them are zero.
+
+    Shapes: `m` (..., n, k) → (...).
+
+    Args:
+        g: A symmetric function of one vector, as in `of_eigenvalues`.
+        m: Matrices of shape `(..., n, k)`: square, tall or wide.
+        special: The last singular value has the sign of the determinant, as in `svd`. `m` must be
+            real and square.
+
+    Examples:
+        >>> stretch = lambda m: oj.spectral.of_singular_values(lambda s: sum((s - 1) ** 2), m)
+        >>> print(jax.hessian(stretch)(jnp.eye(2))[0, 1].round(3) + 0)
+        [[0. 1.]
+         [1. 0.]]
+    """
+    name = "spectral.of_singular_values"
+    special = arguments.flag(name, "special", special)
+    g, m = _checked_function(name, g, "g"), arguments.factorable(name, m, special)
+    closure, m = _traced(name, "m", _row_by_row(name, g), m)
+    return _map(closure, m, scalar=True, singular=True, special=special)
 
 
 def truncate(m: Operand, k: int, /) -> Inexact[Array, "*batch n d"]:
@@ -171,10 +227,10 @@ def _checked_rank(function: str, name: str, m: Array, k: int) -> int:
     return k
 
 
-def _checked_function(function: str, f: Function) -> Function:
+def _checked_function(function: str, f: Function, name: str = "f") -> Function:
     if not callable(f):
         raise TypeError(
-            f"{function} needs its first argument `f` to be a function, but got a "
+            f"{function} needs its first argument `{name}` to be a function, but got a "
             f"{type(f).__name__}."
         )
     return f
@@ -200,8 +256,8 @@ def _like_values(m: Array) -> Array:
     return zeros[..., None] + jnp.zeros((1,) * zeros.ndim + (min(m.shape[-2:]),), zeros.dtype)
 
 
-def _traced(function: str, name: str, f: Function, m: Array) -> tuple[Closure, Array]:
-    """f for the values of m, and m. Under `shard_map`, m then varies wherever f does."""
+def _elementwise(function: str, f: Function) -> Function:
+    """The user's f, with its result checked."""
 
     def checked(values: Array) -> Array:
         result = arguments.array(function, "f(values)", f(values), real=True)
@@ -212,20 +268,45 @@ def _traced(function: str, name: str, f: Function, m: Array) -> tuple[Closure, A
             )
         return jnp.zeros_like(values) + result.astype(values.dtype)
 
+    return checked
+
+
+def _row_by_row(function: str, g: Function) -> Function:
+    """The user's g for a batch of vectors, with its result checked."""
+
+    def checked(values: Array) -> Array:
+        if values.ndim > 1:
+            return jax.vmap(checked)(values)
+        result = arguments.array(function, "g(values)", g(values), real=True)
+        if result.ndim:
+            raise ValueError(
+                f"{function} needs `g` to return one number, but it returns the shape "
+                f"{result.shape}. Sum its result."
+            )
+        return jnp.zeros_like(values, shape=()) + result.astype(values.dtype)
+
+    return checked
+
+
+def _traced(function: str, name: str, f: Function, m: Array) -> tuple[Closure, Array]:
+    """f for the values of m, and m. Under `shard_map`, m then varies wherever f does."""
     arguments.known_sizes(function, name, m.shape, m.shape[-2:])
-    closure = trace(checked, _type_of_values(m))
+    closure = trace(f, _type_of_values(m))
     varying = vary_together([m, *closure.closed])[0]
     if jax.typeof(varying) == jax.typeof(m):
         return closure, m
-    return trace(checked, _type_of_values(varying)), varying
+    return trace(f, _type_of_values(varying)), varying
 
 
 def _type_of_values(m: Array) -> Any:
     return jax.make_jaxpr(_like_values)(m).out_avals[0]
 
 
-@functools.partial(jax.jit, static_argnames="kind")
-def _map(f: Closure, m: Array, *, kind: str) -> Array:
+@functools.partial(jax.jit, static_argnames=("scalar", "singular", "special"))
+def _map(
+    f: Closure, m: Array, *, singular: bool, scalar: bool = False, special: bool = False
+) -> Array:
+    """A user's function of the eigenvalues or the `singular` values: a matrix, or a `scalar`."""
     # A derivative rule outlives this trace, and so must not hold its arrays.
     program = f.program
 
@@ -236,9 +317,16 @@ def _map(f: Closure, m: Array, *, kind: str) -> Array:
 
     def compute(m: Array, *closed: Array) -> Array:
         def map_values(m: Array) -> Array:
-            if kind == "eigenvalues":
-                return _on_eigenvalues(inside, m, *closed)
-            return _on_singular_values(inside, m, *closed, special=kind == "signed values")
+            if not scalar:
+                on_values = functools.partial(_on_singular_values, special=special)
+                return (on_values if singular else _on_eigenvalues)(inside, m, *closed)
+            if not m.size:
+                return inside(_like_values(m), *closed)
+            if singular:
+                m = m if m.shape[-2] >= m.shape[-1] else m.mT
+                return energy(inside, m, singular_basis(m, special), *closed)
+            h = hermitian_part(m)
+            return energy(inside, h, eigenbasis(h), *closed)
 
         return kernel("(n,k)")(map_values)(m)
 

@@ -66,6 +66,10 @@ class Eigenbasis:
         """The matrix with this row of values instead."""
         return outer(scale(self.vectors, values), self.vectors)
 
+    def along_values(self, change: Array) -> Array:
+        """The change of the values. This is the adjoint of `composed`."""
+        return total((self.vectors.conj() * matmul(change, self.vectors)).real, (-2,))
+
     def pairs(self, f: Function) -> list[Pairs]:
         """Each value with each."""
         own = ends_of(f, self.values)
@@ -103,6 +107,10 @@ class SingularBasis:
         """The matrix with this row of values instead."""
         return outer(scale(self.u, values), self.v)
 
+    def along_values(self, change: Array) -> Array:
+        """The change of the values. This is the adjoint of `composed`."""
+        return total((self.u.conj() * matmul(change, self.v)).real, (-2,))
+
     def pairs(self, f: Function) -> list[Pairs]:
         """Each value with each, then with each one's negative, and for a tall matrix with zero."""
         a, zero = ends_of(f, self.values, from_right=not self.signed), jnp.zeros_like(self.values)
@@ -113,7 +121,7 @@ class SingularBasis:
         return [
             Pairs(f, a, b, doubt),
             Pairs(f, a, b._replace(x=-b.x, value=-b.value), across, True, self.signed),
-            *[Pairs(f, a, Ends(zero, zero, zero, a.slope), self.error)] * self._is_tall,
+            *[Pairs(f, a, Ends(zero, zero, zero, a.slope), self.error)] * self.is_tall,
         ]
 
     def first_order(self, differences: Sequence[Array], change: Array) -> Array:
@@ -144,7 +152,7 @@ class SingularBasis:
         near = is_near(found, values)
         result = _expansion(Tables(*(x[..., : 2 * k, :] for x in found)), near, values, e)
         outside: Any = 0
-        if self._is_tall:
+        if self.is_tall:
             # The rows of E for the zero eigenvalues, and the table of f[λᵢ, λⱼ, 0].
             normal = (moved - matmul(self.u, inside)) / math.sqrt(2)
             rows = jnp.block([normal, -normal])
@@ -159,7 +167,8 @@ class SingularBasis:
         return outer(matmul(self.u, result[..., :k, :k] + across) + outside, self.v)
 
     @property
-    def _is_tall(self) -> bool:
+    def is_tall(self) -> bool:
+        """Whether a change can leave the span of U."""
         return self.u.shape != self.v.shape
 
 
@@ -193,7 +202,7 @@ def _following_jvp(f: Callable[..., Array], primals: Sequence[Any], tangents: Se
     moving = {i: t for i, t in enumerate(tangents[3:]) if not isinstance(t, SymbolicZero)}
     dm = jnp.zeros_like(m) if isinstance(tangents[2], SymbolicZero) else tangents[2]
     constants = lax.stop_gradient(parameters)
-    fixed, point = basis.pairs(lambda x: f(x, *constants)), _once_more(m)
+    fixed, point = basis.pairs(lambda x: f(x, *constants)), once_more(m)
     # The program of f does not always show that it is not elementwise.
     valid = ~is_coupled(fixed[0].f, basis.values[..., 0, :])[..., None]
     differences = [first_differences(x) * nan_unless(valid, basis.values) for x in fixed]
@@ -229,7 +238,7 @@ _following.defjvp(_following_jvp, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _once_more(m: Array) -> Array:
+def once_more(m: Array) -> Array:
     """m, for a formula that is correct for one more derivative."""
     return m
 
@@ -239,13 +248,13 @@ def _no_more(m: Array) -> Array:
     return m
 
 
-_once_more.defjvp(lambda primals, tangents: (_no_more(*primals), tangents[0]))
+once_more.defjvp(lambda primals, tangents: (_no_more(*primals), tangents[0]))
 
 
 @_no_more.defjvp
 def _refuse(primals: Sequence[Array], tangents: Sequence[Array]) -> Any:
     raise NotImplementedError(
-        "The functions of orthojax.spectral have first and second derivatives in the matrix, but a "
+        "The functions of orthojax.spectral have first and second derivatives, but a "
         "third was asked for. Where no values tie, the same formula on eigh or svd has one."
     )
 
