@@ -28,11 +28,11 @@ from orthojax._core.random import (
     seed_of,
     uniforms,
 )
-from orthojax._core.scalars import is_zero, phase, reciprocal, scaled_exactly
+from orthojax._core.scalars import phase, reciprocal
 from orthojax._decompose.svd import svd
-from orthojax._dense.parts import eye_like, squared_norm
 from orthojax._dense.products import matmul
 from orthojax._dense.reflections import reflect, triangularize
+from orthojax._frames import sphere
 from orthojax._group.sampling import haar_frames
 from orthojax._polar.factor import reorthogonalize
 
@@ -52,8 +52,8 @@ def draw(key: Array, f: Array, shape: tuple[int, ...]) -> Array:
     f = f.astype(working_dtype(dtype))
     seed, batch = seed_of(key), f.shape[:-2]
     if f.shape[-1] == 1:
-        mean, kappa = over_batch(_mean_and_concentration(f), batch, shape)
-        return _on_sphere(mean, kappa, seed)[..., None].astype(dtype)
+        mean, kappa = over_batch(_mean_and_concentration(lax.stop_gradient(f)), batch, shape)
+        return sphere.reparameterized(_on_sphere(mean, kappa, seed)[..., None], f).astype(dtype)
     u, s, vh = over_batch(svd(f), batch, shape)
     return _on_frames(u, s, vh, seed).astype(dtype)
 
@@ -101,10 +101,8 @@ def _sine(gap: Array) -> Array:
 
 @kernel("(n,k)")
 def _mean_and_concentration(f: Array) -> tuple[Array, Array]:
-    scaled, unit = scaled_exactly(f)
-    length = jnp.sqrt(squared_norm(scaled))
-    mean = jnp.where(is_zero(length), eye_like(f), scaled * reciprocal(length))
-    return mean[..., 0], (length / unit)[..., 0, 0]
+    mean, kappa = sphere.mean_and_concentration(f)
+    return mean[..., 0], kappa[..., 0, 0]
 
 
 @kernel("(n),(),int", propagates_nan=True)

@@ -63,7 +63,7 @@ def test_the_order_of_the_work_changes_no_sample(rng):
     assert_close(jax.vmap(draw)(keys, f)[-1], draw(keys[-1], f[-1]), 16 * EPS)
 
 
-@pytest.mark.parametrize("name", ["sphere", "frames", "fisher"])
+@pytest.mark.parametrize("name", ["frames", "fisher"])
 def test_a_rejected_sample_has_no_derivative(name, rng):
     def total(f, scale):
         return scale * SAMPLERS[name](KEY, f).sum()
