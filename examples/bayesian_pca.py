@@ -1,7 +1,7 @@
 """Bayesian PCA of Fisher's iris measurements in NumPyro, with a frame as a parameter.
 
-The sampler moves a standard normal matrix, whose polar factor is uniform (Jauch, Hoff and Dunson,
-2019). A factor turns that prior into an angular Gaussian, which here mildly favours petal length.
+The sampler moves a free matrix, under a prior that makes its polar factor uniform (Jauch, Hoff and
+Dunson, 2019). A factor turns that into an angular Gaussian, which mildly favours petal length.
 The plot shows how far the posterior's directions spread around those of ordinary PCA.
 """
 
@@ -25,7 +25,8 @@ PRIOR = np.diag([1.0, 1.0, 2.0, 1.0])
 def model(scatter: Array, count: int) -> None:
     """Each row of the data is normal, with covariance X·diag(variances)·Xᵀ + noise·I."""
     n = len(scatter)
-    free = numpyro.sample("free", dist.Normal().expand([n, COMPONENTS]).to_event(2))
+    free = numpyro.sample("free", dist.ImproperUniform(dist.constraints.real, (), (n, COMPONENTS)))
+    numpyro.factor("uniform", oj.stiefel.polar_log_density(free))
     frame = numpyro.deterministic("frame", oj.nearest_orthogonal(free))
     numpyro.factor("prior", oj.grassmann.angular_gaussian_log_density(frame, PRIOR))
     gaps = numpyro.sample("gaps", dist.LogNormal(0, 2).expand([COMPONENTS]).to_event(1))

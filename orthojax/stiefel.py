@@ -19,7 +19,7 @@ from orthojax._core.random import without_derivative
 from orthojax._core.undefined import distance_from_square
 from orthojax._dense.parts import as_tall, squared_norm
 from orthojax._dense.products import adjoint_times
-from orthojax._frames import retraction, tangent
+from orthojax._frames import polar_density, retraction, sphere, tangent
 from orthojax._frames import von_mises_fisher as sampler
 from orthojax._frames.logarithm import frame_logarithm
 from orthojax._group.geodesics import chordal_mean, weighted_operands
@@ -31,9 +31,11 @@ __all__ = [
     "geodesic",
     "log",
     "mean",
+    "polar_log_density",
     "project_tangent",
     "retract",
     "von_mises_fisher",
+    "von_mises_fisher_log_density",
 ]
 
 
@@ -174,8 +176,11 @@ def von_mises_fisher(
     The mode is `nearest_orthogonal(f)`, and the singular values of `f` are the concentrations. For
     k = 1 this is the usual distribution on the sphere.
 
-    The samples are exact. They come from rejection sampling, so differentiating them with respect
-    to `f` raises `TypeError`. The values drawn for a given key may change between releases.
+    The samples are exact. On a sphere, for one column or one row with n ≥ 2 entries, they have a
+    first derivative in `f`. It is unbiased: the gradient of a mean over samples estimates that of
+    the expectation. For other frames a derivative raises `TypeError`.
+
+    The values drawn for a given key may change between releases.
 
     Shapes: `key` (), `f` (..., n, k) → (..., n, k).
 
@@ -199,7 +204,9 @@ def von_mises_fisher(
             "grassmann.angular_gaussian."
         )
     shape, key = arguments.sample_shape(name, shape, "f", f.shape[:-2]), arguments.key(name, key)
-    return as_tall(lambda f: sampler.draw(key, f, shape), without_derivative(name, "f", f))
+    if not min(f.shape[-2:]) == 1 < max(f.shape[-2:]):
+        f = without_derivative(name, "f", f)
+    return as_tall(lambda f: sampler.draw(key, f, shape), f)
 
 
 @kernel("(m,n,k),(m)", settings=1, propagates_nan=True)
@@ -241,3 +248,52 @@ def _retract(x: Array, v: Array, *, method: str) -> Array:
         return retraction.move(x, tangent.to_coordinates(x, v), method)
 
     return as_tall(along_tangent, x, v) if x.size else x
+
+
+def von_mises_fisher_log_density(x: Operand, f: Operand, /) -> Float[Array, " *batch"]:
+    """Compute the log density of `von_mises_fisher` at unit vectors `x`.
+
+    The density is relative to the uniform probability measure, so its log is zero for `f = 0`. The
+    gradient in `f` is `x` minus the distribution's mean, also at `f = 0`. The error is about
+    eps·(1 + ‖f‖).
+
+    Shapes: `x` (..., n, k), `f` (..., n, k) → (...); one column or one row.
+
+    Examples:
+        >>> print(f"{oj.stiefel.von_mises_fisher_log_density([[1, 0, 0]], [[2, 0, 0]]):.3f}")
+        1.405
+    """
+    name = "stiefel.von_mises_fisher_log_density"
+    x, f = arguments.matching(name, real=True, x=x, f=f)
+    arguments.known_sizes(name, "f", f.shape, f.shape[-2:])
+    if min(f.shape[-2:]) > 1:
+        raise ValueError(
+            f"{name} needs one column or one row, but `f` has shape {f.shape}. For a batch of "
+            "vectors, pass f[..., None]. For 3×3 rotations, use so3.fisher_log_density."
+        )
+    return sphere.log_density(x, f) if f.shape[-1] == 1 else sphere.log_density(x.mT, f.mT)
+
+
+def polar_log_density(z: Operand, /, *, special: bool = False) -> Float[Array, " *batch"]:
+    """Compute a log density of a free matrix `z`, under which `nearest_orthogonal(z)` is uniform.
+
+    Use it as the prior of a parameter that stands for a frame in a sampler such as NUTS. Unlike a
+    normal prior it keeps `z` away from singular matrices, near which such a sampler diverges. The
+    density is normalized, relative to Lebesgue's measure on the entries.
+
+    Shapes: `z` (..., n, k) → (...).
+
+    Args:
+        z: Real matrices of shape `(..., n, k)`: square, tall or wide.
+        special: The density is zero where the determinant is negative, so `nearest_orthogonal(z)`
+            is a uniform rotation. `z` must be square. Without this, a chain on square matrices
+            keeps the sign of the determinant with which it starts.
+
+    Examples:
+        >>> print(oj.stiefel.polar_log_density([[0, 1], [1, 0]], special=True))
+        -inf
+    """
+    name = "stiefel.polar_log_density"
+    special = arguments.flag(name, "special", special)
+    z = (arguments.square if special else arguments.matrices)(name, "z", z, real=True)
+    return polar_density.log_density(z, special=special)

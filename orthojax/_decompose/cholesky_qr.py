@@ -71,6 +71,11 @@ def cholesky_qr(m: Array) -> Array:
     return reorthogonalize(x)
 
 
+def log_volume(q: Array, m: Array) -> Array:
+    """log det(MᵀM)/2 for a real tall M = QR, from the diagonal of R."""
+    return jnp.log(jnp.abs(total(q * m, (-2,)))).sum((-2, -1))
+
+
 def dependent_columns(q: Array, m: Array, level: float) -> Array:
     """The row of the columns of a tall m = QR that lie within `level` of the span of earlier ones.
 

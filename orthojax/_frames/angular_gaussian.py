@@ -15,7 +15,7 @@ from orthojax._core.nan import nan_unless
 from orthojax._core.random import gaussian, positions, seed_of
 from orthojax._core.scalars import scaled_exactly
 from orthojax._core.sharding import keep_sharding, vary_together
-from orthojax._decompose.cholesky_qr import cholesky_qr
+from orthojax._decompose.cholesky_qr import cholesky_qr, log_volume
 from orthojax._dense.inverse import triangular_inverse, whitening
 from orthojax._dense.parts import diagonal, eye_like, hermitian_part, squared_norm
 from orthojax._dense.products import adjoint_times, matmul
@@ -74,7 +74,7 @@ def log_density(x: Array, covariance: Array) -> Array:
 
 @kernel("(n,k)")
 def _log_volume(y: Array) -> Array:
-    """log det(YᵀY)/2, from the R of a QR factorization."""
+    """log det(YᵀY)/2."""
     if not y.size:
         return y.sum((-2, -1))
-    return jnp.log(diagonal(adjoint_times(cholesky_qr(y), y))).sum((-2, -1))
+    return log_volume(cholesky_qr(y), y)

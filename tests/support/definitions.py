@@ -455,3 +455,17 @@ def conv_kernel(mixing, u):
     """One shift of the outputs, and one input channel at the strides (2, 1)."""
     shifted = mixing @ u @ u.mT
     return np.concatenate([shifted, mixing - shifted], 1)[:, :, None, None]
+
+
+def sphere_log_density(x, f):
+    """In three dimensions, where the normalizer is sinh κ/κ."""
+    kappa = np.maximum(np.linalg.norm(f, axis=(1, 2)), 1e-100)
+    return (x * f).sum((1, 2)) - kappa - np.log(-np.expm1(-2 * kappa) / (2 * kappa))
+
+
+def polar_log_density(z):
+    (n, k), s = z.shape[1:], singular_values(z)
+    freedom = n + k + 10
+    gammas = scipy.special.multigammaln(n / 2, k) - scipy.special.multigammaln(freedom / 2, k)
+    constant = gammas + freedom * k / 2 * np.log(freedom / 2) - n * k / 2 * np.log(np.pi)
+    return constant + ((freedom - n) * np.log(s) - freedom / 2 * s**2).sum(1)

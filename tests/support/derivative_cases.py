@@ -13,7 +13,7 @@ from tests.support import definitions as ref
 from tests.support import hard_input as hard
 from tests.support.hard_input import among, each
 from tests.support.references import svd_polar, tangent
-from tests.support.table import TABLE
+from tests.support.table import TABLE, energy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -282,6 +282,8 @@ CLAIMS = {
         lambda h: ref.map_eigenvalues(leading(1), h), HERMITIAN, eigenvalue_gap
     ),
     "spectral.map_singular_values": Claim(lambda m: ref.map_singular_values(np.sin, m)),
+    "spectral.of_eigenvalues": Claim(lambda h: energy(np)(ref.eigh(h)[0]), HERMITIAN),
+    "spectral.of_singular_values": Claim(lambda m: energy(np)(ref.singular_values(m))),
     "spectral.truncate": Claim(
         lambda m: np.sin(ref.map_singular_values(lambda s: s * leading(1)(s), m)),
         gap=lambda m: ties(ref.singular_values(m)[:, :2]),
@@ -333,6 +335,14 @@ CLAIMS = {
     "so3.igso3_log_density": log_density(
         ref.igso3_log_density, each(hard.vectors_and_zero, among(0.7, 0.999, 1, 1.4, 3))
     ),
+    "stiefel.von_mises_fisher_log_density": log_density(
+        ref.sphere_log_density,
+        each(
+            hard.frames,
+            lambda rng, core: [v[:, None] for v in hard.vectors_and_zero(rng, core[:1])],
+        ),
+    ),
+    "stiefel.polar_log_density": Claim(ref.polar_log_density, each(hard.matrices), rank_gap),
     "so3.fisher_log_density": log_density(
         ref.fisher_log_density, each(hard.rotations, hard.matrices)
     ),

@@ -111,6 +111,11 @@ def rotor(rng, shape, dtype):
     return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape) * [1, 0, 0, 1]
 
 
+def energy(numpy):
+    """A symmetric and even function of the last axis."""
+    return lambda x: 1 + numpy.log1p(numpy.sum(x**2 + x**4, -1))
+
+
 def row(name, *operands, **settings):
     return Row(name, operands, **settings)
 
@@ -209,6 +214,18 @@ TABLE = [
         factorizes=True,
     ),
     row(
+        "spectral.of_eigenvalues",
+        (gaussian, (3, 3)),
+        call=lambda f, h: f(energy(jnp), h),
+        factorizes=True,
+    ),
+    row(
+        "spectral.of_singular_values",
+        (generic, (2, 3)),
+        call=lambda f, m: f(energy(jnp), m),
+        factorizes=True,
+    ),
+    row(
         "spectral.truncate",
         (generic, (2, 2)),
         # Alone it commutes with scaling, and would be taken for linear.
@@ -298,6 +315,8 @@ TABLE = [
     row(
         "so3.fisher_log_density", (turn, (3, 3)), (gaussian, (3, 3)), factorizes=True, **FIXED_SIZE
     ),
+    row("stiefel.von_mises_fisher_log_density", (nearby, (3, 1)), (gaussian, (3, 1)), **FIXED_SIZE),
+    row("stiefel.polar_log_density", (generic, (3, 2)), real=True),
     row("grassmann.angular_gaussian_log_density", (nearby, (3, 1)), (definite, (3, 3)), real=True),
     row(
         "structured.haar", (gaussian, (3,)), call=lambda f, x: f(np.uint32([0, 1]), x), linear=(0,)
