@@ -26,6 +26,7 @@ from orthojax._dense.products import adjoint_times, matmul
 from orthojax._partial import problem
 from orthojax._partial.implicit import VALUE_ROUNDINGS, Eigenpairs, Pencil, differentiable
 from orthojax._partial.lobpcg import Ritz, block_width, lobpcg, orthonormal
+from orthojax._partial.mass import Mass, by_rows, measured
 from orthojax._partial.operators import Operator, Scaled, hermitian, of_order_one
 from orthojax._partial.problem import Stop
 
@@ -81,7 +82,8 @@ def partial_eigh(
         precondition: A positive definite linear function of a block. It approximates the inverse of
             `a - shift * b`, or of its negative, for a shift beyond the wanted end of the spectrum.
         tol: Stop when each `‖a @ v - value * b @ v‖` is at most
-            `tol * (‖a‖ + |value| * ‖b‖) * ‖v‖`. The default is the level of rounding.
+            `tol * (‖a‖ + |value| * ‖b‖) * ‖v‖`. With `b`, that must also hold once its rows are
+            scaled to one size. The default is the level of rounding.
         max_steps: The largest number of steps, by default 2000.
         invariant: State that the loss uses tied vectors only through their span, as a projector
             does. Its derivative is then finite at ties among the first k values.
@@ -139,28 +141,31 @@ def _solve(
     if not k:
         return PartialEigh(guess.real.sum(0), guess, steps, steps == 0)
     matrix = of_order_one(hermitian(a), guess, sign=1 if smallest else -1)
-    mass, helper = (
-        None if x is None else of_order_one(hermitian(x), guess) for x in (b, precondition)
-    )
-    fixed, fixed_mass, helper = lax.stop_gradient((matrix, mass, helper))
+    weight, given = (x and of_order_one(hermitian(x), guess) for x in (b, precondition))
+    fixed, helper = lax.stop_gradient((matrix, given))
+    probes = None if whole else 3 * block_width(k)
+    mass = None if weight is None else measured(lax.stop_gradient(weight), guess, probes)
+    if helper is None and mass is not None:
+        helper = Partial(by_rows, mass.rows)
     if whole:
-        ritz, values, vectors = _of_whole_matrix(fixed, fixed_mass, guess)
+        ritz, values, vectors = _of_whole_matrix(fixed, mass, guess)
     else:
-        project = functools.partial(_rayleigh_ritz, fixed, fixed_mass, block_width(k))
-        ritz, steps = lobpcg(project, guess, *stop, a=fixed, b=fixed_mass, precondition=helper)
-        values, vectors = ritz.values[:, : k + 1], ritz.vectors
+        project = functools.partial(_rayleigh_ritz, fixed, mass, block_width(k))
+        ritz, steps = lobpcg(project, guess, *stop, a=fixed, mass=mass, precondition=helper)
+        values, vectors = ritz.values[:, : k + 1], ritz.vectors[:, : k + 1]
     converged = stop.converged(ritz.errors[:, :k])
-    lengths = column_norms(vectors[:, : values.shape[1]])
-    rounding = epsilon(guess) * _sizes(fixed, fixed_mass, values, ritz.values) * lengths**2
-    errors = problem.fitted(ritz.radii, values) + VALUE_ROUNDINGS * rounding
+    balanced = vectors if mass is None else mass.balanced(vectors)
+    sizes = _norm(fixed, mass, ritz.values) * column_norms(vectors) ** 2
+    sizes += jnp.abs(values) * column_norms(balanced) ** 2
+    errors = problem.fitted(ritz.radii, values) + VALUE_ROUNDINGS * epsilon(guess) * sizes
     known = vectors if whole else vectors[:, :k]
     pairs = Eigenpairs([known], values, errors, converged, *stop.for_derivative(steps, guess))
-    maps: list[Any] = [x and Partial(_on_one_block, x) for x in (matrix, mass, helper)]
+    maps: list[Any] = [x and Partial(_on_one_block, x) for x in (matrix, weight, helper)]
     pencil = Pencil(*maps)
     values, (vectors,) = differentiable(pencil, pairs, k, invariant=invariant, dtype=dtype)
     values, vectors = values / matrix.factor, vectors * phases(vectors)
-    if mass is not None:
-        values, vectors = values * mass.factor, scale(vectors, jnp.sqrt(mass.factor))
+    if weight is not None:
+        values, vectors = values * weight.factor, scale(vectors, jnp.sqrt(weight.factor))
     marks = taint(ritz.errors)
     return PartialEigh(tainted(values[0], marks), tainted(vectors, marks), steps, converged)
 
@@ -169,14 +174,12 @@ def _on_one_block(operator: Scaled, blocks: list[Array]) -> list[Array]:
     return [*map(operator, blocks)]
 
 
-def _sizes(a: Scaled, b: Scaled | None, values: Array, ritz_values: Array) -> Array:
-    """‖a‖ + |λ|·‖b‖ for each value, from lower bounds on the norms."""
-    if b is None:
-        return jnp.maximum(a.norm, largest(jnp.abs(ritz_values))) + jnp.abs(values)
-    return a.norm + jnp.abs(values) * b.norm
+def _norm(a: Scaled, mass: Mass | None, ritz_values: Array) -> Array:
+    """A lower bound on ‖a‖."""
+    return jnp.maximum(a.norm, largest(jnp.abs(ritz_values))) if mass is None else a.norm
 
 
-def _rayleigh_ritz(a: Scaled, b: Scaled | None, m: int, s: Array, bs: Array, t: Array) -> Ritz:
+def _rayleigh_ritz(a: Scaled, mass: Mass | None, m: int, s: Array, bs: Array, t: Array) -> Ritz:
     """The eigenpairs of a in the span of the b-orthonormal columns of s·t, with m vectors."""
     images = a(s)
     h = hermitian_part(adjoint_times(t, matmul(adjoint_times(s, images), t)))
@@ -184,27 +187,39 @@ def _rayleigh_ritz(a: Scaled, b: Scaled | None, m: int, s: Array, bs: Array, t: 
     first = matmul(t, turn[:, :m])
     x = matmul(s, first)
     return _judged(
-        a, b, values, turn, x, matmul(images, first), x if b is None else matmul(bs, first)
+        a, mass, values, turn, x, matmul(images, first), x if mass is None else matmul(bs, first)
     )
 
 
 def _judged(
-    a: Scaled, b: Scaled | None, values: Array, turn: Array, x: Array, ax: Array, bx: Array
+    a: Scaled, mass: Mass | None, values: Array, turn: Array, x: Array, ax: Array, bx: Array
 ) -> Ritz:
-    own = values[:, : x.shape[1]]
+    """The pairs with their residuals. With b, the worse of two norms counts."""
+    own, norm = values[:, : x.shape[1]], _norm(a, mass, values)
     residuals, lengths = ax - scale(bx, own), column_norms(x)
     sizes = column_norms(residuals) + 0 * a.norm
-    errors = sizes * reciprocal(_sizes(a, b, own, values) * lengths)
-    return Ritz(values, turn, x, residuals, errors, sizes * lengths)
+    errors = sizes * reciprocal(
+        (norm + jnp.abs(own) * (1 if mass is None else mass.b.norm)) * lengths
+    )
+    if mass is None:
+        return Ritz(values, turn, x, residuals, errors, sizes)
+    sizes, weights = (
+        column_norms(scale(residuals, lax.rsqrt(mass.rows))),
+        column_norms(mass.balanced(x)),
+    )
+    allowed = norm * lengths * lax.rsqrt(mass.rows.min()) + jnp.abs(own) * weights
+    errors = jnp.maximum(errors, sizes * reciprocal(allowed))
+    return Ritz(values, turn, x, residuals, errors, sizes * weights)
 
 
-def _of_whole_matrix(a: Scaled, b: Scaled | None, like: Array) -> tuple[Ritz, Array, Array]:
+def _of_whole_matrix(a: Scaled, mass: Mass | None, like: Array) -> tuple[Ritz, Array, Array]:
     """The wanted pairs with their residuals, and all values and vectors."""
     k, h = like.shape[1], a.matrix(like)
-    if b is None:
+    if mass is None:
         values, vectors = methods.eigenpairs(hermitian_part(h))
         x = vectors[:, :k]
-        return _judged(a, b, values, vectors, x, a(x), x), values, vectors
+        return _judged(a, None, values, vectors, x, a(x), x), values, vectors
+    b = mass.b
     whiten = inverse_cholesky_factor(hermitian_part(b.matrix(like)))
     values, turn = methods.eigenpairs(hermitian_part(adjoint_times(whiten, matmul(h, whiten))))
     vectors = matmul(whiten, turn)
@@ -213,6 +228,6 @@ def _of_whole_matrix(a: Scaled, b: Scaled | None, like: Array) -> tuple[Ritz, Ar
     lean = adjoint_times(vectors[:, k:], a(x) - scale(b(x), values[:, :k]))
     lean = scale(lean, reciprocal(values[:, k:].mT - values[:, :k]))
     x -= matmul(vectors[:, k:], jnp.where(jnp.abs(lean) < epsilon(x) ** 0.25, lean, 0))
-    ritz = _rayleigh_ritz(a, b, k, *orthonormal(x, b))
+    ritz = _rayleigh_ritz(a, mass, k, *orthonormal(x, b))
     values = jnp.concatenate([ritz.values, values[:, k:]], 1)
     return ritz, values, jnp.concatenate([ritz.vectors, vectors[:, k:]], 1)

@@ -29,6 +29,7 @@ from orthojax._dense.parts import (
     squared_norm,
 )
 from orthojax._dense.products import adjoint_times, matmul
+from orthojax._partial.mass import Mass, lightened
 
 Map: TypeAlias = Callable[[Array], Array]
 
@@ -71,16 +72,16 @@ def lobpcg(
     max_steps: Array,
     *,
     a: Map,
-    b: Map | None = None,
+    mass: Mass | None = None,
     precondition: Map | None = None,
 ) -> Found:
     """Improve a guess of k vectors.
 
     `rayleigh_ritz(S, bS, T)` solves the problem in the span of the b-orthonormal columns of S·T.
-    Without `b` or a preconditioner, a polynomial in `a` serves as one.
+    Without a preconditioner, which b needs, a polynomial in `a` serves as one.
     """
     (n, k), eps = guess.shape, epsilon(guess)
-    m = block_width(k)
+    m, b = block_width(k), None if mass is None else mass.b
     goal = ROUNDINGS * eps if tol is None else tol
 
     def solved_in(basis: Array) -> tuple[Ritz, Array]:
@@ -98,7 +99,7 @@ def lobpcg(
         degree = now.degree
         if precondition is not None:
             residuals = precondition(residuals)
-        elif b is None:
+        else:
             residuals, degree = _by_chebyshev(a, residuals, now.ritz.values, k, now.degree)
         directions = scaled_exactly(jnp.where(jnp.isfinite(residuals), residuals, 0), (-2,))[0]
         directions += eps * fixed_perturbation(directions, now.steps + 3)
@@ -121,6 +122,8 @@ def lobpcg(
     guess = scaled_exactly(guess, (-2,))[0]
     start = jnp.pad(scale(guess, reciprocal(column_norms(guess))), [(0, 0), (0, 2 * m - k)])
     start += scale(fixed_perturbation(start, 1), noise * math.sqrt(3 / n))
+    if mass is not None:
+        start = jnp.concatenate([start[:, :m], scaled_exactly(lightened(mass, start[:, m:]))[0]], 1)
     shapes = jax.eval_shape(solved_in, jnp.concatenate([start, start[:, :m]], 1))[0]
     nothing = jax.tree.map(lambda x: jnp.zeros_like(start, x.dtype, x.shape), shapes)
     number, count = (jnp.zeros_like(start, dtype, ()) for dtype in (start.real.dtype, jnp.int32))

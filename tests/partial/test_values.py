@@ -139,6 +139,24 @@ def test_a_generalized_problem(n, dtype, rng):
 
 
 @pytest.mark.slow
+def test_light_and_heavy_masses_hide_nothing(rng):
+    chain, q = 2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1), orthogonal(rng, (N, N))
+
+    def light(c):
+        return np.diag(np.r_[5 * c, 2 - LINE[1:]]), np.diag(np.r_[c, np.ones(N - 1)])
+
+    heavy = [(chain, np.diag(np.r_[c, np.ones(N - 1)])) for c in (1e4, 1e8)]
+    graded = chain, np.diag(np.geomspace(1, 1e-6, N))
+    for a, b in np.float32([light(1e-6), *heavy, graded]):
+        found, exact = oj.partial_eigh(a, K, b=b), scipy.linalg.eigh(wide(a), wide(b))[0][::-1][:K]
+        assert found.converged
+        assert_close(found.values, exact, 32 * EPS * exact[0])
+    a, b = np.float32(q @ light(1e-4) @ q.T)
+    assert_close(oj.partial_eigh(a, K, b=b).values[0], 5, 32 * EPS / 1e-4)
+    assert np.isnan(oj.partial_eigh(a, K, b=np.float32(light(-1)[1])).values).all()
+
+
+@pytest.mark.slow
 def test_a_small_problem_keeps_its_digits_beside_an_ill_conditioned_b(rng):
     a, b = hermitian(rng, np.linspace(1, 2, 12)), hermitian(rng, np.geomspace(1, 1e-4, 12))
     assert_eigenpairs(oj.partial_eigh(a, K, b=b, smallest=True), a, b, smallest=True)
