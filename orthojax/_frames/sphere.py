@@ -6,6 +6,7 @@ Bessel function, as a smooth function of u.
 
 import functools
 import math
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -151,7 +152,7 @@ def _no_second_derivative(primals: tuple[Array, Array]) -> tuple[Array, Array]:
 
 
 @_no_second_derivative.defjvp
-def _refuse(*_: object) -> tuple[Array, Array]:
+def _refuse(*_: object) -> NoReturn:
     raise NotImplementedError(
         "The samples of stiefel.von_mises_fisher have only a first derivative in `f`. Take a "
         "second one through von_mises_fisher_log_density."

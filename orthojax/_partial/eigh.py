@@ -25,7 +25,7 @@ from orthojax._dense.parts import column_norms, hermitian_part
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._partial import problem
 from orthojax._partial.implicit import VALUE_ROUNDINGS, Eigenpairs, Pencil, differentiable
-from orthojax._partial.lobpcg import Ritz, block_width, lobpcg, orthonormal
+from orthojax._partial.lobpcg import Map, Ritz, block_width, lobpcg, orthonormal
 from orthojax._partial.mass import Mass, by_rows, measured
 from orthojax._partial.operators import Operator, Scaled, hermitian, of_order_one
 from orthojax._partial.problem import Stop
@@ -141,8 +141,11 @@ def _solve(
     if not k:
         return PartialEigh(guess.real.sum(0), guess, steps, steps == 0)
     matrix = of_order_one(hermitian(a), guess, sign=1 if smallest else -1)
-    weight, given = (x and of_order_one(hermitian(x), guess) for x in (b, precondition))
-    fixed, helper = lax.stop_gradient((matrix, given))
+    weight, given = (
+        None if x is None else of_order_one(hermitian(x), guess) for x in (b, precondition)
+    )
+    fixed = lax.stop_gradient(matrix)
+    helper: Map | None = lax.stop_gradient(given)
     probes = None if whole else 3 * block_width(k)
     mass = None if weight is None else measured(lax.stop_gradient(weight), guess, probes)
     if helper is None and mass is not None:
