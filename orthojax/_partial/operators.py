@@ -98,6 +98,10 @@ class Function:
         explicit = jax.sharding.explicit_axes(called, axes=self.axes, in_sharding=(block, *closed))
         return explicit(x, *closure.closed)
 
+    def image_type(self, width: int) -> Any:
+        """The abstract type of its result for a block of this width."""
+        return self.by_width[width].program.jaxpr.outvars[0].aval
+
     def adjoint(self, y: Array) -> Array:
         zeros = jnp.zeros_like(y, shape=(self.shape[1], y.shape[1]))
         return jax.vjp(self, zeros)[1](y.conj())[0].conj()

@@ -185,9 +185,17 @@ def with_functions_traced(
 
 
 def solve_each(
-    solve: Callable[..., Any], operators: Sequence[Any], guess: Array, stop: Stop, dtype: jnp.dtype
+    solve: Callable[..., Any],
+    operators: Sequence[Any],
+    guess: Array,
+    stop: Stop,
+    dtype: jnp.dtype,
+    models: Sequence[Array] = (),
 ) -> Any:
-    """Call `solve(*operators, guess, stop)` for each problem of the batch, in the working dtype."""
+    """Call `solve(*operators, guess, stop)` for each problem of the batch, in the working dtype.
+
+    On an explicit mesh, a result is split like the guess, an operand or a model of its shape.
+    """
     working = working_dtype(dtype)
     tol = None if stop.tol is None else stop.tol.astype(jnp.finfo(working).dtype)
     stop = lax.stop_gradient(Stop(tol, jnp.asarray(stop.max_steps, jnp.int32)))
@@ -213,11 +221,12 @@ def solve_each(
         return jax.tree.map(finish, results)
 
     def compute(*leaves: Array) -> Any:
+        leaves = leaves[len(models) :]
         own = vary_together(leaves)[: len(batched)]
         return _over_batch(functools.partial(one, leaves[len(batched) :]), own)
 
-    cores = [*(2 for _ in batched), *(x.ndim for x in shared)]
-    return keep_sharding(compute, [*batched, *shared], cores)
+    cores = [*(2 for _ in (*models, *batched)), *(x.ndim for x in shared)]
+    return keep_sharding(compute, [*models, *batched, *shared], cores)
 
 
 def fitted(row: Array, like: Array) -> Array:

@@ -25,7 +25,7 @@ from orthojax._dense.products import matmul
 from orthojax._partial import problem
 from orthojax._partial.implicit import VALUE_ROUNDINGS, Eigenpairs, Pencil, differentiable
 from orthojax._partial.lobpcg import Ritz, block_width, lobpcg
-from orthojax._partial.operators import Operator, Scaled, of_order_one
+from orthojax._partial.operators import Function, Operator, Scaled, of_order_one
 from orthojax._partial.problem import Stop
 
 
@@ -113,9 +113,12 @@ def partial_svd(
 
 @functools.partial(jax.jit, static_argnames=("invariant", "dtype"))
 def _partial_svd(m: Operator, guess: Array, stop: Stop, **options: Any) -> PartialSVD:
-    return problem.solve_each(
-        functools.partial(_solve, **options), [m], guess, stop, options["dtype"]
-    )
+    models = [guess.mT]
+    if isinstance(m, Function) and m.axes:
+        image = m.image_type(guess.shape[-1])
+        models.append(jnp.zeros(image.shape, out_sharding=image.sharding))
+    solve = functools.partial(_solve, **options)
+    return problem.solve_each(solve, [m], guess, stop, options["dtype"], models)
 
 
 def _solve(

@@ -164,17 +164,18 @@ def test_rows_that_are_split_over_devices_stay_there(function, kind):
 
     def both(weights, guess):
         def solve(weights):
-            found = function(
-                lambda x: weights * x, guess if function is oj.partial_eigh else guess.T
-            )
-            return found[1::-1] if function is oj.partial_svd else found[:2]
+            if function is oj.partial_eigh:
+                return function(lambda x: weights * x, guess)[:2]
+            u, s, vh, *_ = function(lambda x: jnp.repeat(weights * x, 4, 0, **split) / 2, guess.T)
+            return s, u, vh
 
         results, pull = jax.vjp(solve, weights)
-        return results[0], pull(results)[0]
+        return results, pull(results)[0]
 
+    split = {"out_sharding": rows} if kind is AxisType.Explicit else {}
     with jax.set_mesh(rows.mesh):
         compiled = quick_jit(both).lower(weights, guess).compile()
-        values, gradient = compiled(weights, guess)
+        (values, *_), gradient = compiled(weights, guess)
     assert_close(values, wide(weights)[:K, 0], 1e-6)
     assert_close(gradient, np.where(np.c_[:n] < K, weights, 0), 1e-4)
     pattern = r"= (.*) (?:all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)\S*\("
