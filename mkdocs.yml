@@ -10,7 +10,7 @@ nav:
   - Tasks:
       - Sample: sampling.md
       - Map and project: maps.md
-      - Rotate in three dimensions: rotations.md
+      - Rotate: rotations.md
       - Factor: factorizations.md
       - A few eigenvectors: partial.md
       - Apply matrix functions: spectral.md
@@ -20,18 +20,15 @@ nav:
       - Solve: solving.md
       - Structured operators: structured.md
       - Subspaces and frames: subspaces.md
-      - Spin and Pin: spin.md
       - Examples: examples.md
   - Performance:
       - Speed: benchmark.md
-      - GPUs: gpu.md
-      - Many devices: devices.md
+      - GPUs and many devices: gpu.md
   - Look up:
       - Reference: reference.md
       - Conventions and guarantees: conventions.md
       - Coming from other libraries: other-libraries.md
       - Methods and papers: methods.md
-      - Inside the package: internals.md
 extra:
   polyfills: [iframe-worker.js]
 extra_css: [tables.css]

@@ -1,4 +1,4 @@
-"""Write the measured tables into the manual.
+"""Write the measured tables into the manual and the two READMEs.
 
 A page marks each table's place with a line `<!-- NAME -->` before it. The table comes from a
 `results.jsonl`, or from the file `NAME.md` that another command wrote. Tables that were not
@@ -6,24 +6,23 @@ measured in full stay as they are.
 """
 
 import argparse
-import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from benchmarks import report
 from benchmarks.cases import USUAL
-from benchmarks.cases.kernels import WORKLOADS
+from benchmarks.cases.kernels import NEAR, WORKLOADS
 from benchmarks.cases.variants import WITHOUT
 from benchmarks.libraries import OURS
 from benchmarks.report import Record, figure, markdown, shape_text
 
 _ROOT = Path(__file__).parent.parent
-PAGES = [_ROOT / "README.md", *sorted(_ROOT.glob("docs/*.md"))]
+PAGES = [_ROOT / "README.md", _ROOT / "benchmarks/README.md", *sorted(_ROOT.glob("docs/*.md"))]
 MARKED = re.compile(r"<!-- ([\w-]+) -->\n\n(?:\|.*\n)+")
 
+_SIZES = {"n=3 and 4": (3, 4), "n=8 to 64": (8, 64), "n=256 and 1024": (256, 1024)}
 _HEADLINE: dict[str, Sequence[str]] = {
-    "Large batches of square float32 matrices, n=3 to 1024, with gradients": ["kernels"],
     "Workloads: Muon, adapters, loops, tall matrices, other dtypes": WORKLOADS,
     "One Adam step on orthogonal weights": ["optimizers"],
     "One Muon update of four GPT-2 layers": ["muon update"],
@@ -34,6 +33,18 @@ _HEADLINE: dict[str, Sequence[str]] = {
 def _ratio(line: Record) -> str:
     time = figure(1e3 * line["times"][OURS])
     return f"**{figure(line['ratio'])}** ({time})" if line["ratio"] else time
+
+
+def _headline(lines: Sequence[Record]) -> str:
+    """Small and nearly orthogonal matrices gain the most, so they get rows of their own."""
+    grid = [x for x in lines if x["suite"] == "kernels"]
+    near = [x for x in grid if x["operation"].startswith(NEAR.name)]
+    groups = {
+        f"Batches at {sizes}": [x for x in grid if low <= x["shape"][-1] <= high and x not in near]
+        for sizes, (low, high) in _SIZES.items()
+    }
+    groups["The polar factor of nearly orthogonal matrices, at all those sizes"] = near
+    return report.means(groups | report.by_suite(lines, _HEADLINE))
 
 
 def _by_size(lines: Sequence[Record]) -> str:
@@ -98,15 +109,14 @@ def _paths(lines: Sequence[Record]) -> str:
     return markdown(["Path and call", "Shape", "Gain", "Lead without it"], rows)
 
 
-def _summary(groups: Mapping[str, Sequence[str]]) -> tuple[list[str], Callable[..., str]]:
-    suites = [suite for own in groups.values() for suite in own]
-    return suites, functools.partial(report.summary, groups=groups)
+def _suites(groups: Mapping[str, Sequence[str]]) -> list[str]:
+    return [suite for own in groups.values() for suite in own]
 
 
 # For each table, its suites and its form.
 TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Record]], str]]] = {
-    "headline": _summary(_HEADLINE),
-    "summary": _summary(report.SUMMARY),
+    "headline": (["kernels", *_suites(_HEADLINE)], _headline),
+    "summary": (_suites(report.SUMMARY), report.summary),
     "kernels": (["kernels"], _by_size),
     "losses": (["kernels", *WORKLOADS], lambda xs: _listed([x for x in xs if x["ratio"] < 0.9])),
     "partial": (["partial", "partial gradients"], _beside_each_peer),

@@ -118,14 +118,26 @@ def against_earlier(line: Record) -> Record:
     return line | {"ratio": times[EARLIER] / times[OURS] if {EARLIER, OURS} <= {*times} else None}
 
 
-def summary(records: Sequence[Record], groups: Mapping[str, Sequence[str]] = SUMMARY) -> str:
+def means(groups: Mapping[str, Iterable[Record]]) -> str:
     """The geometric mean and the least ratio of each group that was measured."""
     rows = []
-    for title, suites in groups.items():
-        if ratios := [x["ratio"] for x in records if x["ratio"] and x["suite"] in suites]:
+    for title, lines in groups.items():
+        if ratios := [x["ratio"] for x in lines if x["ratio"]]:
             mean = statistics.geometric_mean(ratios)
             rows.append([title, str(len(ratios)), f"{mean:.1f}×", f"{min(ratios):.2f}×"])
     return markdown(["", "Cases", "Geometric mean", "Lowest"], rows)
+
+
+def by_suite(
+    records: Sequence[Record], groups: Mapping[str, Sequence[str]]
+) -> dict[str, list[Record]]:
+    """The records of each group of suites."""
+    return {title: [x for x in records if x["suite"] in own] for title, own in groups.items()}
+
+
+def summary(records: Sequence[Record]) -> str:
+    """One row for each kind of case."""
+    return means(by_suite(records, SUMMARY))
 
 
 def by_device(records: Sequence[Record]) -> str:

@@ -122,8 +122,8 @@ def main() -> None:
     oft = oj.adapters.oft(weights, mask=mask, block_size=32)
     hra = oj.adapters.hra(key, weights, mask=mask, rank=16)
     methods = {
-        "OFT": Method(rotated, oj.adapters.merge, oft, options.rate or 1e-3),
-        "HRA": Method(rotated, oj.adapters.merge, hra, options.rate or 3e-3),
+        "OFT": Method(rotated, oj.adapters.merge, oft, options.rate or 3e-4),
+        "HRA": Method(rotated, oj.adapters.merge, hra, options.rate or 1e-3),
         "LoRA": Method(with_lora, merge_lora, lora(weights, 9), options.rate or 3e-3),
     }
     before, spectrum, rows = perplexity(weights, held_out), singular_values(weights), []

@@ -18,8 +18,10 @@ def marked(page):
 
 
 @pytest.mark.parametrize("page", [*map(marked, PAGES)])
-def test_the_manual_runs(page, default_promotion):
+def test_the_manual_runs(page, default_promotion, capsys):
     run_page(page)
+    shown = re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)
+    assert capsys.readouterr().out == "".join(shown)
 
 
 @pytest.mark.parametrize("test", DOCSTRINGS, ids=lambda test: test.name)

@@ -35,5 +35,26 @@ def test_each_table_has_one_place_in_the_manual():
     assert {*TABLES, "device", "first_calls", "gpu_kernels", "gpu_muon"} <= set(names)
 
 
+def test_the_tables_for_contributors_are_beside_the_benchmark():
+    (page,) = (x for x in PAGES if x.parent.name == "benchmarks")
+    assert {"paths", "gpu_kernels", "gpu_muon"} <= set(MARKED.findall(page.read_text("utf-8")))
+
+
+def test_the_headline_keeps_sizes_and_nearly_orthogonal_matrices_apart():
+    ratios = {3: 8, 4: 2, 8: 3, 16: 3, 32: 3, 64: 3, 256: 1, 1024: 4}
+    lines = [
+        {"suite": suite, "operation": name, "shape": shape}
+        | {"ratio": 50 if "near" in name else ratios[shape[-1]]}
+        for suite, name, shape in (case.key for case in USUAL if case.suite == "kernels")
+    ]
+    rows = [row.strip(" |").split(" | ") for row in TABLES["headline"][1](lines).splitlines()[2:]]
+    assert [row[1:] for row in rows] == [
+        ["14", "4.0×", "2.00×"],
+        ["28", "3.0×", "3.00×"],
+        ["14", "2.0×", "1.00×"],
+        ["16", "50.0×", "50.00×"],
+    ]
+
+
 def test_each_usual_suite_is_published():
     assert {case.suite for case in USUAL} == {x for suites, _ in TABLES.values() for x in suites}
