@@ -35,7 +35,7 @@ from orthojax._partial.svd import PartialSVD, partial_svd
 from orthojax._polar.approximate import approximate_polar
 from orthojax._polar.factor import Polar, nearest_orthogonal, polar
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CanonicalForm",
