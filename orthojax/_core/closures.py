@@ -38,6 +38,12 @@ class Closure:
         results = jax.core.eval_jaxpr(self.program.jaxpr, [], *arrays)
         return jax.tree.unflatten(self.program.results, results)
 
+    @property
+    def types(self) -> tuple[list[Any], list[Any]]:
+        """The abstract types of the closed arrays and the operands, and those of the results."""
+        jaxpr = self.program.jaxpr
+        return [x.aval for x in jaxpr.invars], [x.aval for x in jaxpr.outvars]
+
 
 def trace(function: Callable[..., Any], *examples: Any) -> Closure:
     """The function as it is now, for pytrees of arrays like the examples."""

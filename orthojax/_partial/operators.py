@@ -94,13 +94,13 @@ class Function:
         def called(x: Array, *closed: Array) -> Array:
             return Closure([*closed], closure.program)(x)
 
-        *closed, block = (x.aval.sharding.spec for x in closure.program.jaxpr.invars)  # type: ignore[attr-defined]
+        *closed, block = (x.sharding.spec for x in closure.types[0])
         explicit = jax.sharding.explicit_axes(called, axes=self.axes, in_sharding=(block, *closed))
         return explicit(x, *closure.closed)
 
     def image_type(self, width: int) -> Any:
         """The abstract type of its result for a block of this width."""
-        return self.by_width[width].program.jaxpr.outvars[0].aval
+        return self.by_width[width].types[1][0]
 
     def adjoint(self, y: Array) -> Array:
         zeros = jnp.zeros_like(y, shape=(self.shape[1], y.shape[1]))
@@ -116,7 +116,7 @@ def traced(function: Callable[[Array], Array], like: Any, widths: Collection[int
     # A GPU would round the function's products to TF32, and no residual could get small.
     with jax.default_matmul_precision("highest"):
         by_width = {j: trace(function, like.update(shape=(n, j))) for j in widths}
-    result: Any = by_width[min(widths)].program.jaxpr.outvars[0].aval
+    (result,) = by_width[min(widths)].types[1]
     return Function(by_width, (result.shape[0], n), like.sharding.mesh.explicit_axes)
 
 

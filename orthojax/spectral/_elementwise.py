@@ -14,7 +14,8 @@ from orthojax._core.dtypes import epsilon
 
 # Calls of a whole program, with the parameter that holds it.
 _CALLS = dict.fromkeys(("jit", "remat2"), "jaxpr") | {"custom_jvp_call": "call_jaxpr"}
-_EXACT = ("abs", "broadcast_in_dim", "max", "min", "neg", "select_n")
+_EXACT: tuple[str, ...] = ("abs", "broadcast_in_dim", "max", "min", "neg", "select_n")
+_EXACT += ("reduce_max", "reduce_min", "reshape", "slice", "squeeze", "stop_gradient", "transpose")
 # The parameters in which an operation names the axes along which it mixes entries.
 _AXES = ("axes", "axis", "dimension")
 
@@ -67,6 +68,8 @@ def _run(program: Any, operands: Sequence[_Value], shape: tuple[int, ...] | None
             else:
                 if shape is not None:
                     _check(line, operands, shape)
+                if line.primitive.name in ("scan", "while"):
+                    operands = [*map(_rounded, operands)]
                 results = _apply(line, operands)
         known.update(zip(line.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
@@ -95,6 +98,14 @@ def _apply(line: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         return _Value(y, functools.reduce(jnp.add, parts) if parts else None, True)
 
     return [*map(measured, results, *inherited)]
+
+
+def _rounded(x: _Value) -> _Value:
+    """An operand of a loop. The errors inside are not traced, and count as one in each operand."""
+    if not (x.varies and _is_real(x.array)):
+        return x
+    own = epsilon(x.array) * jnp.abs(x.array)
+    return x._replace(error=own if x.error is None else x.error + own)
 
 
 def _selected(index: _Value, *values: _Value) -> _Value:

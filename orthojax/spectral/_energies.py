@@ -13,6 +13,7 @@ Subscripts of g are derivatives. JAX differentiates the first term, and a rule a
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -102,20 +103,24 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
     hessian = materialize(jax.vmap(curve, -2, -2)(units))
     error = rounding_error(gradient, x[..., 0, :], elementwise=False)[..., None, :]
     slopes, own = materialize(slopes[..., None, :]), diagonal(hessian)
-    error = materialize(
-        2 * error + 4 * eps * (jnp.abs(slopes) + total(jnp.abs(hessian * x.mT), (-2,)))
-    )
+    error = materialize(2 * error + eps * jnp.abs(slopes))
+    # That bound is tight, and a quotient over a tiny gap would magnify any error that it missed.
+    margin = 4 * eps * total(jnp.abs(hessian * x.mT), (-2,))
+    close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 16 * (jnp.abs(x) + jnp.abs(x.mT))
 
     def ratio(top: Array, bottom: Array, limit: Array, rounding: Array, doubt: Array) -> Array:
         rounding += 4 * float(jnp.finfo(x.dtype).tiny)
-        agrees = jnp.abs(top - limit * bottom) <= rounding
+        # The usual error is far below its bound, so a quotient that has enough digits is preferred.
+        sharp = rounding <= 32 * eps ** (2 / 3) * jnp.abs(top)
+        agrees = jnp.abs(top - limit * bottom) <= jnp.where(sharp, rounding / 8, rounding)
         # Otherwise g has a kink, and no curvature if the denominator is only a rounding error.
         apart = (jnp.abs(bottom) > doubt) | (jnp.abs(top) <= 4 * jnp.abs(limit) * doubt)
         return jnp.where(
             agrees, limit, top * reciprocal(bottom) * nan_unless(apart & ~is_zero(bottom), top)
         )
 
-    mean, both = (own + own.mT) / 2, (error + error.mT, basis.error + basis.error.mT)
+    rounding = error + error.mT + jnp.where(close, margin + margin.mT, 0)
+    mean, both = (own + own.mT) / 2, (rounding, basis.error + basis.error.mT)
     same = jnp.where(row == column, 0, ratio(slopes - slopes.mT, x - x.mT, mean - hessian, *both))
     if not isinstance(basis, SingularBasis):
         return [materialize(same)]

@@ -154,7 +154,7 @@ def of_eigenvalues(g: Function, h: Operand, /) -> Float[Array, " *batch"]:
     Args:
         g: A JAX function from one vector of shape `(n,)` to a real number, which does not depend on
             the order of the entries. It may close over arrays, and the result is differentiable in
-            them. If it has a kink where two values tie, the Hessian is NaN there.
+            them. If it has a kink between two tied values that are not zero, the Hessian is NaN.
         h: Matrices of shape `(..., n, n)`.
 
     Examples:
@@ -174,8 +174,8 @@ def of_singular_values(
     """Compute `g(s)` for the singular values s of `m`, as for an isotropic elastic energy.
 
     The gradient and the Hessian are correct at every gap between the values: at rest, and for
-    inverted and flat elements. The Hessian is NaN where the result has a kink, as the sum of the
-    singular values has where two of them are zero.
+    inverted and flat elements. The Hessian is NaN where it is unbounded, as that of the sum of the
+    singular values is where two of them are zero. At a kink it may be that of one side.
 
     Shapes: `m` (..., n, k) → (...).
 

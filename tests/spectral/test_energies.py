@@ -108,6 +108,22 @@ def test_an_elastic_energy_at_rest_and_for_inverted_and_flat_elements(dtype, rng
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("in_a_loop", [False, True])
+def test_values_far_from_zero_on_the_scale_of_the_function(in_a_loop):
+    def g(x):
+        if in_a_loop:
+            return jax.lax.scan(lambda total, y: (total + jnp.exp(y - 1), None), 0.0, x)[0]
+        return jax.nn.logsumexp(x)
+
+    x = np.float32((1 if in_a_loop else 100) + np.geomspace(1e-5, 1, 40)[:, None] * [1, -0.6])
+    found = jax.jit(jax.vmap(jax.hessian(lambda h: oj.spectral.of_eigenvalues(g, h))))(
+        x[:, None] * np.eye(2, dtype="f")
+    )
+    slopes = np.exp(wide(x) - 1) / (1 if in_a_loop else np.exp(wide(x) - 1).sum(1, keepdims=True))
+    assert_close(found[:, 0, 1, 0, 1], (np.diff(slopes) / np.diff(wide(x)))[:, 0] / 2, 2.5e-5)
+
+
+@pytest.mark.slow
 def test_derivatives_in_what_the_function_closes_over(x64):
     def ours(t):
         return oj.spectral.of_eigenvalues(lambda x: on_values(x, t[0]), jnp.eye(2) + t[1] * swap)
