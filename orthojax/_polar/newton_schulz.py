@@ -50,7 +50,12 @@ def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
     # A guess that is too high costs another round. A CPU risks that for as many matrices as fill
     # one gathered piece, or else for one batch in three. An accelerator prefers three more steps.
     share = 1 / batch_size(start.mean)
-    on_cpu = jnp.full_like(share, 0.65 / PIECES) if gathers else 0.3 * share
+    on_cpu = 0.3 * share
+    if gathers:
+        # Short columns show that the batch is far from Gaussian. More rounds would cost it digits.
+        short = diagonal(start.gram).real < 1e-4 * start.mean
+        graded = short.sum(dtype=jnp.int32) > start.mean.size // 4
+        on_cpu = jnp.where(graded, 0 * share, 0.65 / PIECES)
     risk = by_platform(cpu=lambda: on_cpu, accelerator=lambda: 0.02 * share)
     if not gathers:
         return last_step(_in_rounds(start, jnp.int32(0), risk, None, on_gram)[1])
