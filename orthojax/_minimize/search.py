@@ -233,7 +233,8 @@ def _judged_by_rounding(
     # Each entry by itself
     checking = kind == _CHECK
     # A coordinate may cancel to zero, but it is itself rounded.
-    errors = jnp.maximum(entries.errors, changes + space.eps * jnp.abs(change)[None])
+    rounding = space.eps * (jnp.abs(change) + jnp.abs(point.gradient))
+    errors = jnp.maximum(entries.errors, changes + rounding[None])
     unsettled = gradient > _ENTRY_MARGIN * errors
     converged = checking & ~unsettled.any()
     failed = checking & ~converged & (entries.probes + 1 == _CHECK_PROBES)
