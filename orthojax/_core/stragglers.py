@@ -38,17 +38,18 @@ def replace_gathered(
     whole, xs = jax.tree.map(lambda x: x.reshape(groups, length, *x.shape[-2:]), (result, xs))
     take = jax.vmap(lambda x, places: x.at[places].get(mode="clip"))
     put = jax.vmap(lambda x, places, new: x.at[places].set(new, mode="drop"))
-    # The places of the chosen matrices, followed by places outside the batch.
-    ranks, outside = jnp.cumsum(chosen, 1, jnp.int32), PIECES * size
-    order = put(
-        jnp.full((groups, outside), outside, jnp.int32),
-        jnp.where(chosen, ranks - 1, outside),
-        lax.broadcasted_iota(jnp.int32, chosen.shape, 1),
-    )
 
-    def one_piece(count: Array, whole: Array) -> Array:
-        places = lax.dynamic_slice_in_dim(order, count * size, size, 1)
-        return put(whole, places, function(*jax.tree.map(lambda x: take(x, places), xs)))
+    def one_piece(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        whole, waiting = state
+        # The places of the first that wait, followed by places outside the batch.
+        ranks = jnp.cumsum(waiting, 1, jnp.int32)
+        places = put(
+            jnp.full((groups, size), length, jnp.int32),
+            jnp.where(waiting, ranks - 1, size),
+            lax.broadcasted_iota(jnp.int32, waiting.shape, 1),
+        )
+        piece = function(*jax.tree.map(lambda x: take(x, places), xs))
+        return put(whole, places, piece), waiting & (ranks > size)
 
-    pieces = -(-ranks[:, -1].max() // size)
-    return lax.fori_loop(jnp.int32(0), pieces, one_piece, whole).reshape(result.shape)
+    whole, _ = lax.while_loop(lambda state: state[1].any(), one_piece, (whole, chosen))
+    return whole.reshape(result.shape)

@@ -45,24 +45,30 @@ def svd_if_faster(m: Array) -> KnownSVD:
         return KnownSVD(u, s, vh, jnp.ones_like(s, bool))
 
     def on_cpu(x: Array) -> KnownSVD:
-        # The SVD would lose the digits of short columns, which the iteration keeps.
-        lengths = column_norms(x)
-        graded = any_in_batch((lengths < SMALL_SHARE * largest(lengths)) & ~is_zero(lengths))
-        slow = any_in_batch(estimated_variance(x) > _WIDE_SPECTRUM)
-        return lax.cond(slow & ~graded, known, unknown, x)
+        return lax.cond(_iterates_long(x), known, unknown, x)
 
     return by_platform(of_order_one(lax.stop_gradient(m)), cpu=on_cpu, accelerator=unknown)
 
 
-def factor_from(svd: KnownSVD, m: Array) -> Array:
-    """The polar factor of m, from its SVD if that is known."""
-    by_products = jax.jit(lambda m: newton_schulz(m))
+def by_svd_or_products(m: Array, svd: KnownSVD | None) -> Array:
+    """The polar factor of m. A derivative passes the result of `svd_if_faster`."""
+    by_products = jax.jit(lambda x: newton_schulz(x))
 
-    def from_vectors(m: Array) -> Array:
+    def by_svd(x: Array) -> Array:
+        u, _, vh = lapack.svd(x) if svd is None else svd[:3]
         # The polish spreads a NaN over its matrix.
-        return polish_if_needed(matmul(svd.u + 0 * m, svd.vh))
+        return polish_if_needed(matmul(u + 0 * x, vh))
 
     def on_cpu(m: Array) -> Array:
-        return lax.cond(any_in_batch(~svd.known), by_products, from_vectors, m)
+        x = of_order_one(m) if svd is None else m
+        faster = _iterates_long(x) if svd is None else any_in_batch(svd.known)
+        return lax.cond(faster, by_svd, by_products, x)
 
     return by_platform(m, cpu=on_cpu, accelerator=by_products)
+
+
+def _iterates_long(x: Array) -> Array:
+    """Whether the batch should take the SVD. That would lose the digits of short columns."""
+    lengths = column_norms(x)
+    graded = any_in_batch((lengths < SMALL_SHARE * largest(lengths)) & ~is_zero(lengths))
+    return any_in_batch(estimated_variance(x) > _WIDE_SPECTRUM) & ~graded

@@ -31,7 +31,7 @@ from orthojax._dense.parts import adjoint, column_norms, hermitian_part
 from orthojax._dense.pivoted import determinant_sign
 from orthojax._dense.products import adjoint_times, matmul
 from orthojax._polar import named
-from orthojax._polar.by_svd import KnownSVD, factor_from, svd_if_faster
+from orthojax._polar.by_svd import KnownSVD, by_svd_or_products, svd_if_faster
 from orthojax._polar.derivative import polar_derivative
 from orthojax._polar.newton_schulz import last_step, newton_schulz, polish
 from orthojax._polar.spectrum import measure, of_order_one
@@ -162,7 +162,7 @@ def _tall_factor(
             return _by_formula(m, functools.partial(closed.polar_2x2, special=special))
         q = _of_3x3(m)
     elif svd is not None or thresholds.may_take_svd(m.shape, m.dtype):
-        q = factor_from(svd or svd_if_faster(m), m)
+        q = by_svd_or_products(m, svd)
     else:
         q = newton_schulz(m, tuned=True)
     return _to_rotation(q, of_order_one(m)) if special else q

@@ -46,26 +46,14 @@ def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
     """
     start = measure(of_order_one(m))
     on_gram = tuned and thresholds.is_very_tall(*m.shape[-2:])
-    gathers = tuned and not on_gram and can_gather(m, thresholds.GATHERED_MATRICES)
-    # A guess that is too high costs another round. A CPU risks that for as many matrices as fill
-    # one gathered piece, or else for one batch in three. An accelerator prefers three more steps.
-    share = 1 / batch_size(start.mean)
-    on_cpu = 0.3 * share
-    if gathers:
-        # Short columns show that the batch is far from Gaussian. More rounds would cost it digits.
-        short = diagonal(start.gram).real < 1e-4 * start.mean
-        graded = short.sum(dtype=jnp.int32) > start.mean.size // 4
-        on_cpu = jnp.where(graded, 0 * share, 0.65 / PIECES)
-    risk = by_platform(cpu=lambda: on_cpu, accelerator=lambda: 0.02 * share)
-    if not gathers:
-        return last_step(_in_rounds(start, jnp.int32(0), risk, None, on_gram)[1])
-    left = by_platform(
-        cpu=lambda: jnp.int32(start.mean.size // 4), accelerator=lambda: jnp.int32(0)
-    )
-    count, end = _in_rounds(start, jnp.int32(0), risk, left)
+    if on_gram or not (tuned and can_gather(m, thresholds.GATHERED_MATRICES)):
+        return last_step(_in_rounds(start, jnp.int32(0), None, on_gram)[1])
+    quarter = jnp.int32(start.mean.size // 4)
+    left = by_platform(cpu=lambda: quarter, accelerator=lambda: 0 * quarter)
+    count, end = _in_rounds(start, jnp.int32(0), left)
 
     def finish(piece: Measured) -> Array:
-        return last_step(_in_rounds(piece, count, risk)[1])
+        return last_step(_in_rounds(piece, count)[1])
 
     def with_stragglers(q: Array) -> Array:
         return replace_gathered(q, end.unfinished, finish, end)
@@ -74,7 +62,7 @@ def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
 
 
 def _in_rounds(
-    start: Measured, count: Array, risk: Array, left: Array | None = None, on_gram: bool = False
+    start: Measured, count: Array, left: Array | None = None, on_gram: bool = False
 ) -> tuple[Array, Measured]:
     """Take rounds after the first `count`, until at most `left` matrices are unfinished."""
     closed = 1 - math.sqrt(epsilon(start.x))
@@ -86,7 +74,7 @@ def _in_rounds(
 
     def one_round(state: tuple[Array, Measured]) -> tuple[Array, Measured]:
         count, now = state
-        low, high = interval(now, risk, first=count == 0)
+        low, high = interval(now, _risk(now, left is not None), first=count == 0)
         # A round takes at least one step, because `closed` is not yet close enough for a large k.
         ends = jnp.minimum(low, closed**2 * high), high
         if on_gram:
@@ -101,6 +89,23 @@ def _in_rounds(
         return count + 1, now._replace(x=now.x + scale(fixed_perturbation(now.x, count), size))
 
     return lax.while_loop(unfinished, one_round, (count, start))
+
+
+def _risk(now: Measured, gathers: bool) -> Array:
+    """The share of the matrices for which a guess may be too high, which costs another round.
+
+    A CPU allows as many as fill one gathered piece, or else one in three batches. An accelerator
+    prefers three more steps.
+    """
+    share = 1 / batch_size(now.mean)
+    on_cpu = 0.3 * share
+    if gathers:
+        # Short columns show that the batch is far from Gaussian. More rounds would cost it digits.
+        short = diagonal(now.gram).real < 1e-4 * now.mean
+        on_cpu = jnp.where(
+            short.sum(dtype=jnp.int32) > now.mean.size // 4, 0 * share, 0.65 / PIECES
+        )
+    return by_platform(cpu=lambda: on_cpu, accelerator=lambda: 0.02 * share)
 
 
 def _steps(x: Array, gram: Array, low: Array, high: Array, *, target: float) -> tuple[Array, Array]:
