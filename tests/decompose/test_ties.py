@@ -107,6 +107,7 @@ def test_tied_values_have_no_second_derivative(values):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("invariant", [False, True])
+@pytest.mark.long
 def test_eigenvectors_keep_two_derivatives_beside_a_tie(invariant, rng, x64):
     h = hermitian(rng, [[1, 1, 2, 3], [0, 0, 0, 3], [1, 1 + 1e-15, 2, 3]], complex)
     d, w = hermitian(rng, gaussian(rng, (3, 4)), complex), gaussian(rng, (4, 4), complex)
@@ -125,6 +126,7 @@ def test_eigenvectors_keep_two_derivatives_beside_a_tie(invariant, rng, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "k", "dtype"), [(4, 4, float), (6, 4, complex), (4, 6, float)])
+@pytest.mark.long
 def test_singular_vectors_keep_two_derivatives_beside_a_tie(n, k, dtype, rng, x64):
     m = with_spectrum(rng, n, k, [[3, 2, 2, 1], [3, 1, 1, 1], [3, 0, 0, 0], [3, 2, 2, 0]], dtype)
     d, w = gaussian(rng, m.shape, dtype), gaussian(rng, (n, k), dtype)
@@ -137,6 +139,7 @@ def test_singular_vectors_keep_two_derivatives_beside_a_tie(n, k, dtype, rng, x6
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_null_vector_keeps_two_derivatives(rng, x64):
     m = with_spectrum(rng, 5, 3, [[2, 1, 0], [2, 2, 0]])
     d, w = gaussian(rng, m.shape), gaussian(rng, (3,))
@@ -226,6 +229,7 @@ def test_invariant_qr_has_the_gradient_of_a_schur_complement(n, dtype, rng, x64)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_canonical_form_is_nan_only_for_tied_planes(rng, x64):
     q = np.array([with_angles(rng, 6, angles)[0] for angles in ([2, 1, 1], [2, 0, 0])])
     d, w = gaussian(rng, q.shape), gaussian(rng, (6, 6))

@@ -17,12 +17,14 @@ _ONE_IN = 12
 def sample(items):
     """The quick cases, those marked `every_case`, and one in twelve of each other test.
 
-    On the paths of an accelerator it is one in twelve of a file.
+    On the paths of an accelerator it is one in twelve of a file. Tests marked `long` are left out.
     """
     kept, tests, emulated = set(), collections.defaultdict(list), collections.defaultdict(list)
     for item in items:
         marks = {mark.name for mark in item.iter_markers()}
         if "in_depth" in marks and str(item.callspec.params["row"]) not in REPRESENTATIVE:
+            continue
+        if "long" in marks:
             continue
         if "accelerator" in marks:
             emulated[item.path].append(item)
