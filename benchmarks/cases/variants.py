@@ -32,7 +32,7 @@ def _graded(shape: Shape) -> np.ndarray:
 _GRADED = POLAR._replace(name="polar graded", matrices=_graded)
 _ERRORS = everywhere("orthogonality_error", lambda xp, q: abs(q.mT @ q - xp.eye(3)).max((-2, -1)))
 _ERROR = Operation("orthogonality_error", _ERRORS, haar, lambda q: abs(q.T @ q - np.eye(3)).max())
-_COMPLEX = in_dtype(POLAR, "complex64")
+_COMPLEX = in_dtype(POLAR, "complex128")
 
 
 def _path(name: str, case: Case, constant: str, off: Any, at: str = "_backend.thresholds") -> Case:
@@ -53,10 +53,10 @@ def cases() -> list[Case]:
         _path("Quaternions", loop(CAYLEY, 4), "BY_QUATERNIONS", 0),
         _path("Quaternions", loop(EXPM, 4), "BY_QUATERNIONS", 0),
         _path("The SVD", once(_GRADED, GRID[-2]).but(allowed=0.1), "POLAR_BY_LAPACK", _NEVER),
-        _path("The SVD", once(_COMPLEX, (128, 48, 48)), "may_take_svd", _never),
+        _path("The SVD", once(_COMPLEX, (256, 24, 24)), "may_take_svd", _never),
         _path("The SVD, and its basis", slope(POLAR, GRID[-2]), "POLAR_BY_LAPACK", _NEVER),
         _path("Gathering the worst", once(POLAR, GRID[1]), "GATHERED_MATRICES", _NEVER),
-        _path("Gathering the worst", once(POLAR, GRID[4]), "GATHERED_MATRICES", _NEVER),
+        _path("Gathering the worst", once(_COMPLEX, (1024, 16, 16)), "GATHERED_MATRICES", _NEVER),
         _path("One polish", once(NEAR, many), "GATHERED_MATRICES", _NEVER),
         _path("Gram steps", once(POLAR, (1, 4096, 64)), "GRAM_STEPS", _NEVER),
         _path("Gram steps", quintics("paths", (1, 8192, 256)), "GRAM_QUINTICS", _NEVER),
@@ -68,7 +68,7 @@ def cases() -> list[Case]:
         _path("Jacobi on whole arrays", once(SVD, (16_384, 8, 8)), "BATCH_JACOBI", 0),
         _path("Our reflections", once(QR, (16_384, 8, 8)), "HOUSEHOLDER_QR", 0),
         _path("Reflections that skip their zeros", draw((1, 1024, 1024)), "STAIRCASE", _NEVER),
-        _path("Long reflections at once", draw((1, 2048, 256)), "TALL_STAIRCASE", _NEVER),
+        _path("Long reflections at once", draw((1, 4096, 64)), "TALL_STAIRCASE", _NEVER),
         _path("LAPACK's reflections", draw((16, 64, 64), "complex128"), "COMPLEX_REFLECTIONS", 0),
         _path("Single pivots", once(CAYLEY, (96, 8, 8)), "SINGLE_PIVOTS", 0),
         _path("Variants for few matrices", loop(CAYLEY, 10), "FEW_MATRICES", 0),

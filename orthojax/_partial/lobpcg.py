@@ -35,7 +35,7 @@ Map: TypeAlias = Callable[[Array], Array]
 
 # By default the search ends at a relative residual of so many roundings, or when it stalls at no
 # more than the second number.
-ROUNDINGS, STALLED_ROUNDINGS = 4, 100
+ROUNDINGS, STALLED_ROUNDINGS = 8, 100
 # A pass of Cholesky QR gains a factor of about 1/√eps in condition number.
 _PASSES = 12
 # A polynomial of higher degree saves no more products than the next step would.
