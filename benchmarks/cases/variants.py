@@ -77,7 +77,7 @@ def cases() -> list[Case]:
         _path("Sums of slices", once(_ERROR, many), "UNROLLED_REDUCTION", 0),
         _path(
             "Complex products by real ones",
-            once(in_dtype(EXPM, "complex64"), (64,) * 3),
+            once(_COMPLEX, (16, 128, 64)),
             "SPLIT_COMPLEX",
             _NEVER,
         ),
