@@ -140,6 +140,10 @@ def test_the_first_release_stored_boxed_states_under_the_same_paths(box):
     params, state = jax.tree.map_with_path(load, (boxed, optimizer.init(boxed)))
     assert not stored["leaves"]
     plain = jax.tree.unflatten(jax.tree.structure(START), jax.tree.leaves(params))
+    # The stored step projected the moment first, as in the test of plain states.
+    state.mu["w"] = jax.tree.map(
+        lambda mu: np.float32(tangent(wide(plain["w"]), wide(mu))), state.mu["w"]
+    )
     gradient = jax.tree.unflatten(jax.tree.structure(boxed), jax.tree.leaves(jax.grad(loss)(plain)))
     moved = optax.apply_updates(params, jax.jit(optimizer.update)(gradient, state, params)[0])
     assert_trees_close(jax.tree.leaves(moved), [np.array(stored["next"][k]) for k in "bw"], 1e-5)
