@@ -106,9 +106,7 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
     error = materialize(2 * error + eps * jnp.abs(slopes))
     # That bound is tight, and a quotient over a tiny gap would magnify any error that it missed.
     margin = 4 * eps * total(jnp.abs(hessian * x.mT), (-2,))
-    close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 4 * (
-        jnp.abs(x) + jnp.abs(x.mT)
-    )
+    close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 4 * (jnp.abs(x) + jnp.abs(x.mT))
 
     def ratio(top: Array, bottom: Array, limit: Array, rounding: Array, doubt: Array) -> Array:
         rounding += 4 * float(jnp.finfo(x.dtype).tiny)
