@@ -215,6 +215,15 @@ def count(function: str, name: str, value: object, *, least: int = 1, hint: str 
     return int(value)
 
 
+def stopping(function: str, tol: Operand | None, max_steps: Any) -> tuple[Array | None, Any]:
+    """Check the `tol` and the `max_steps` of a solver. Both may be traced."""
+    if not (isinstance(max_steps, Array) and not max_steps.ndim and max_steps.dtype.kind == "i"):
+        max_steps = min(count(function, "max_steps", max_steps, least=0), 2**31 - 1)
+    if tol is not None and (tol := non_negative(function, "tol", tol)).ndim:
+        raise ValueError(f"{function} needs `tol` to be one number, but it has shape {tol.shape}.")
+    return tol, max_steps
+
+
 def batches(function: str, **shapes: tuple[int, ...]) -> None:
     """Check that the batch shapes of the named operands broadcast."""
     try:

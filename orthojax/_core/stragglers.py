@@ -19,7 +19,10 @@ PIECES = 16
 
 
 def can_gather(x: Array, least: int = 1) -> bool:
-    """Whether x is a known number of matrices, at least `least`, and lies on no mesh."""
+    """Whether x is a known number of matrices, at least `least`, and lies on no mesh.
+
+    Under a mesh, merging the batch axes could move matrices between devices.
+    """
     return least <= batch_length(x) < math.inf and mesh_of(x).empty
 
 

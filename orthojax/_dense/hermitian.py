@@ -1,13 +1,13 @@
 """Eigenvalues and eigenvectors of Hermitian matrices, without derivatives."""
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend import thresholds
-from orthojax._backend.platform import batch_length, by_platform, folds_vmap, mesh_of
+from orthojax._backend.platform import by_platform, folds_vmap
+from orthojax._core.stragglers import can_gather
 from orthojax._dense import batch_jacobi, jacobi, lapack
 
 
@@ -31,9 +31,7 @@ def _with(cpu: Callable[[Array], tuple[Array, Array]], h: Array) -> tuple[Array,
 def is_long_batch(m: Array) -> bool:
     """Whether a CPU rotates all these matrices at once. Call it under `folds_vmap`."""
     small = m.shape[-1] <= thresholds.BATCH_JACOBI and not jnp.iscomplexobj(m)
-    many = thresholds.MANY_MATRICES <= batch_length(m) < math.inf
-    # Under a mesh, merging the batch axes could move matrices between devices.
-    return small and many and mesh_of(m).empty
+    return small and can_gather(m, thresholds.MANY_MATRICES)
 
 
 @folds_vmap

@@ -118,10 +118,7 @@ def minimize(
     arguments.option("minimize", "method", method, _METHODS)
     if max_steps is None:
         max_steps = 20_000 if tol is None else 1000
-    if not (isinstance(max_steps, Array) and not max_steps.ndim and max_steps.dtype.kind == "i"):
-        max_steps = min(arguments.count("minimize", "max_steps", max_steps, least=0), 2**31 - 1)
-    if tol is not None and (tol := arguments.non_negative("minimize", "tol", tol)).ndim:
-        raise ValueError(f"minimize needs `tol` to be one number, but it has shape {tol.shape}.")
+    tol, max_steps = arguments.stopping("minimize", tol, max_steps)
     if not jax.tree.leaves(x0):
         raise ValueError(f"minimize needs `x0` to hold an array, but got {x0!r}.")
     leaves = Leaves("minimize", mask, x0, free=mask is False)

@@ -45,11 +45,7 @@ class Stop(NamedTuple):
 def checked_stop(function: str, tol: Operand | None, max_steps: Any) -> Stop:
     """Check the two options. Both may be traced."""
     max_steps = _MAX_STEPS if max_steps is None else max_steps
-    if not (isinstance(max_steps, Array) and not max_steps.ndim and max_steps.dtype.kind == "i"):
-        max_steps = min(arguments.count(function, "max_steps", max_steps, least=0), 2**31 - 1)
-    if tol is not None and (tol := arguments.non_negative(function, "tol", tol)).ndim:
-        raise ValueError(f"{function} needs `tol` to be one number, but it has shape {tol.shape}.")
-    return Stop(tol, max_steps)
+    return Stop(*arguments.stopping(function, tol, max_steps))
 
 
 def checked_matrix(function: str, name: str, value: Any, *, square: bool) -> Any:
