@@ -1,6 +1,7 @@
 """From the arguments of `partial_eigh` and `partial_svd` to one problem at a time."""
 
 import functools
+import sys
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.sparse import BCOO
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
@@ -52,7 +52,9 @@ def checked_matrix(function: str, name: str, value: Any, *, square: bool) -> Any
     """An array or a BCOO matrix as an operator, and a function as it is."""
     if callable(value):
         return value
-    if not isinstance(value, BCOO):
+    # That module needs SciPy, which JAX does not install. The owner of a BCOO has imported it.
+    sparse = sys.modules.get("jax.experimental.sparse")
+    if sparse is None or not isinstance(value, sparse.BCOO):
         return Dense((arguments.square if square else arguments.matrices)(function, name, value))
     if value.ndim < 2 or (square and value.shape[-1] != value.shape[-2]):
         kind = "square matrices" if square else "matrices"

@@ -87,6 +87,24 @@ def test_the_first_function_of_a_process_is_traced_once():
     assert run_python("-W", "error::RuntimeWarning", "-c", FIRST_USE) == "1\n"
 
 
+NEW_PACKAGES = """
+import sys
+
+import jax, jaxtyping, optax
+
+before = set(sys.modules)
+import orthojax
+
+orthojax.partial_eigh([[2.0, 0.0], [0.0, 1.0]], 1)
+packages = {name.partition(".")[0] for name in sys.modules}
+print(*packages - before - sys.stdlib_module_names, "jax.experimental.sparse" in sys.modules)
+"""
+
+
+def test_the_package_imports_nothing_that_its_dependencies_do_not():
+    assert run_python("-c", NEW_PACKAGES) == "orthojax False\n"
+
+
 def test_few_files_know_the_insides_of_jax():
     def users(pattern):
         return {str(path) for path, text in sources().items() if re.search(pattern, text)}
