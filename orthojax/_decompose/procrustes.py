@@ -86,18 +86,21 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
     That sum squares the aspect ratio of a thin set, and its rounding would swamp the thin
     directions. So the narrower set is first rotated onto its principal axes. Each column of the sum
     is then rounded on its own scale, which does no more harm than the rounding of the other set.
+    Sets of few dimensions are both rotated. That costs little, and makes the derivative in `b` a
+    few times more accurate.
     """
     if a.shape[-1] < b.shape[-1]:
         return adjoint(procrustes_factor(b, a, weights, special))
     roots = 1 if weights is None else jnp.sqrt(jnp.abs(lax.stop_gradient(weights))).astype(a.dtype)
+    both = a.shape[-1] == b.shape[-1] <= thresholds.CLOSED_FORM
 
-    def covariance(b: Array) -> tuple[Array, Array]:
+    def covariance(a: Array, b: Array) -> tuple[Array, Array]:
         lengths = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
         return adjoint_times(a, b if weights is None else b * weights), lengths
 
-    def on_principal_axes() -> tuple[Array, ...]:
-        axes = _principal_axes(b * roots, special)
-        m, terms = covariance(matmul(b, axes))
+    def on_principal_axes() -> tuple[Array, Array, list[Array]]:
+        axes = _principal_axes([b * roots, a * roots] if both else [b * roots], special)
+        m, terms = covariance(matmul(a, axes[1]) if both else a, matmul(b, axes[0]))
         # Along an axis that is no longer than the rounding of the points, all of it is rounding.
         longest = largest(terms)
         return (
@@ -106,16 +109,20 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
             axes,
         )
 
-    m, terms = covariance(b)
+    m, terms = covariance(a, b)
     if m.shape[-1] < 2:
         return polar_factor(m, special=special, terms=terms)
     thin = any_in_batch(_is_thin(lax.stop_gradient(m), special))
-    unused = jnp.zeros_like(m[..., : m.shape[-1], :])
+    unused = [jnp.zeros_like(m[..., : m.shape[-1], :])] * (2 if both else 1)
     m, terms, axes = lax.cond(thin, on_principal_axes, lambda: (m, terms, unused))
     # The SVD would lose the thin directions again, where the iteration keeps them.
     by_svd = thresholds.may_take_svd(m.shape, m.dtype, differentiated=True)
     q = polar_factor(m, special=special, method="newton_schulz" if by_svd else "auto", terms=terms)
-    q = lax.cond(thin, lambda: polish(matmul(q, adjoint(axes))), lambda: q)
+
+    def turned_back(q: Array) -> Array:
+        return polish(matmul(matmul(axes[1], q) if both else q, adjoint(axes[0])))
+
+    q = lax.cond(thin, turned_back, lambda q: q, q)
     if m.shape[-2] == m.shape[-1]:
         return q
     # The second derivative of a tall factor loses the square of the set's aspect ratio.
@@ -146,12 +153,12 @@ def _is_thin(m: Array, special: bool) -> Array:
     )
 
 
-def _principal_axes(points: Array, special: bool) -> Array:
-    """The axes as columns, the longest first, without derivatives. If `special`, a rotation."""
-    axes = diagonalize_rarely(-gram_matrix(points))[1]
+def _principal_axes(sets: list[Array], special: bool) -> list[Array]:
+    """Their axes as columns, the longest first, without derivatives. If `special`, as rotations."""
+    axes = diagonalize_rarely(-jnp.stack([*map(gram_matrix, sets)]))[1]
     if special:
-        return jnp.where((entry_indices(axes)[1] == 0) & is_reflection(axes), -axes, axes)
-    return axes
+        axes = jnp.where((entry_indices(axes)[1] == 0) & is_reflection(axes), -axes, axes)
+    return list(jnp.unstack(axes))
 
 
 @kernel("(m,d),(m,e)", propagates_nan=True)
