@@ -21,6 +21,7 @@ from jax.typing import DTypeLike
 from orthojax._backend import thresholds
 from orthojax._backend.platform import by_platform, folds_vmap, mesh_of
 from orthojax._core.sharding import vary_together
+from orthojax._core.stragglers import replace_gathered
 
 # Two words, each of which may be an array that broadcasts with the counters.
 Seed = Array | Sequence[Array]
@@ -158,15 +159,14 @@ def _gathering(test: Test, limit: int, levels: int, count: Array, found: Array, 
     """Once few elements are pending, gather them, so that later attempts skip the others."""
     if not levels:
         return _attempts(test, limit, count, found, xs)[1]
-    size = found.size // 4
-    count, found = _attempts(test, limit, count, found, xs, left=size)
-    flat = found.ravel()
-    places = jnp.where(flat < 0, jnp.cumsum(flat < 0, dtype=jnp.int32) - 1, size)
-    order = lax.iota(jnp.int32, flat.size)
-    picks = jnp.zeros(size, jnp.int32).at[places].set(order, mode="drop")
-    gathered = [x.ravel().at[picks].get(mode="promise_in_bounds") for x in (found, *xs)]
-    inner = _gathering(test, limit, levels - 1, count, gathered[0], gathered[1:])
-    return jnp.where(places < size, inner.at[places].get(mode="clip"), flat).reshape(found.shape)
+    count, found = _attempts(test, limit, count, found, xs, left=found.size // 4)
+
+    def finish(*piece: Array) -> Array:
+        found, *xs = (x[..., 0, 0] for x in piece)
+        return _gathering(test, limit, levels - 1, count, found, xs)[..., None, None]
+
+    found, *xs = (x[..., None, None] for x in (found, *xs))
+    return replace_gathered(found, found < 0, finish, found, *xs)[..., 0, 0]
 
 
 def without_derivative(function: str, name: str, x: Array) -> Array:

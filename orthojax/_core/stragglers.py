@@ -26,6 +26,11 @@ def can_gather(x: Array, least: int = 1) -> bool:
     return least <= batch_length(x) < math.inf and mesh_of(x).empty
 
 
+def possible_shards(count: int) -> int:
+    """Into how many parts `jit` may split so many matrices over devices, without showing it."""
+    return math.gcd(count, jax.device_count())
+
+
 def replace_gathered(
     result: Array, chosen: Array, function: Callable[..., Array], *xs: Any
 ) -> Array:
@@ -33,8 +38,8 @@ def replace_gathered(
 
     `chosen` has shape (..., 1, 1), and the other arrays have the same batch axes.
     """
-    # `jit` can split a batch without showing it, so no piece crosses a possible border of devices.
-    groups = math.gcd(chosen.size, jax.device_count())
+    # No matrix crosses a possible border of devices.
+    groups = possible_shards(chosen.size)
     length = chosen.size // groups
     size = -(-length // PIECES)
     chosen = chosen.reshape(groups, length)

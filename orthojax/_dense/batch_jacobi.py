@@ -13,6 +13,7 @@ from jax import Array, lax
 from orthojax._backend import thresholds
 from orthojax._backend.hints import materialize
 from orthojax._core.loops import iterate, repeat
+from orthojax._core.stragglers import possible_shards
 from orthojax._dense.jacobi import (
     MOST_SWEEPS,
     is_coupled,
@@ -27,10 +28,17 @@ Pair = tuple[Array, Array]
 def eigenpairs(h: Array) -> Pair:
     """The ascending eigenvalues of a real symmetric h as a row, and the eigenvectors."""
     count, n = math.prod(h.shape[:-2]), h.shape[-1]
-    parts = count // thresholds.MANY_MATRICES
-    padded = jnp.pad(h.reshape(count, n * n), [(0, -count % parts), (0, 0)])
-    found = lax.map(_part, padded.reshape(parts, -1, n * n))
-    values, vectors = (x.reshape(len(padded), -1)[:count] for x in found)
+    parts, groups = count // thresholds.MANY_MATRICES, possible_shards(count)
+    # Each part takes as many matrices from every device, so that a split batch stays split.
+    length = count // groups
+    padded = jnp.pad(h.reshape(groups, length, n * n), [(0, 0), (0, -length % parts), (0, 0)])
+    dealt = padded.reshape(groups, parts, -1, n * n).swapaxes(0, 1).reshape(parts, -1, n * n)
+
+    def collected(x: Array) -> Array:
+        x = x.reshape(parts, groups, -1, x.shape[-1]).swapaxes(0, 1)
+        return x.reshape(groups, -1, x.shape[-1])[:, :length]
+
+    values, vectors = map(collected, lax.map(_part, dealt))
     return values.reshape(*h.shape[:-2], 1, n), vectors.reshape(h.shape)
 
 

@@ -62,6 +62,22 @@ def test_a_split_batch_stays_split(function, shape, mode, rng):
     assert_only_scalars_travel(run_split(function, m, jax.P("batch"), mode))
 
 
+def rejected(f):
+    return oj.stiefel.von_mises_fisher(jax.random.key(0), f)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [(oj.eigh, (1204, 6, 6)), (oj.svd, (600, 5, 5)), (rejected, (4100, 4, 1))],
+)
+def test_a_long_batch_stays_split_if_only_jit_knows_of_the_split(function, shape, rng):
+    m = np.float32(gaussian(rng, shape))
+    split = NamedSharding(mesh_of(AxisType.Auto), jax.P("batch"))
+    compiled = jax.jit(function, in_shardings=split, out_shardings=split).lower(m).compile()
+    assert_only_scalars_travel(compiled)
+    assert_trees_close(compiled(m), jax.jit(function)(m), 64 * EPS)
+
+
 @pytest.mark.parametrize(
     ("method", "mode"),
     [("adam", "explicit"), ("adam", "auto"), ("cayley", "auto"), ("qr", "explicit")],
