@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from orthojax._backend.hints import materialize
-from orthojax._backend.reductions import total
+from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon
 from orthojax._core.linear import linear_map, variation
 from orthojax._core.nan import nan_unless
@@ -91,8 +91,11 @@ def _slope_jvp(g: Energy, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -
 def _coefficients(g: Energy, basis: Basis) -> list[Array]:
     """The tables above. Each takes its limit where that explains the numerator up to rounding."""
     eps, (row, column) = epsilon(basis.values), entry_indices(basis.values.mT * basis.values)
-    # Equal values are parted, so that a kink of g between them shows.
-    x = basis.values * (1 + 2 * eps * (column % 2).astype(basis.values.dtype))
+    # Equal values are parted, so that a kink of g between them shows. That includes zeros.
+    size, tiny = largest(jnp.abs(basis.values)), float(jnp.finfo(basis.values.dtype).tiny)
+    lift = jnp.where(is_zero(basis.values), jnp.where(is_zero(size), tiny**0.5, eps**2 * size), 0)
+    x = basis.values + jnp.where(column % 2 == 1, 2 * eps * basis.values + lift, 0)
+    doubt = basis.error + lift
 
     def gradient(values: Array) -> Array:
         found, pull = jax.vjp(g, values)
@@ -109,7 +112,7 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
     close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 4 * (jnp.abs(x) + jnp.abs(x.mT))
 
     def ratio(top: Array, bottom: Array, limit: Array, rounding: Array, doubt: Array) -> Array:
-        rounding += 4 * float(jnp.finfo(x.dtype).tiny)
+        rounding += 4 * tiny
         # The usual error is far below its bound, so a quotient that has enough digits is preferred.
         sharp = rounding <= 32 * eps ** (2 / 3) * jnp.abs(top)
         agrees = jnp.abs(top - limit * bottom) <= jnp.where(sharp, rounding / 8, rounding)
@@ -120,12 +123,12 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
         )
 
     rounding = error + error.mT + jnp.where(close, margin + margin.mT, 0)
-    mean, both = (own + own.mT) / 2, (rounding, basis.error + basis.error.mT)
+    mean, both = (own + own.mT) / 2, (rounding, doubt + doubt.mT)
     same = jnp.where(row == column, 0, ratio(slopes - slopes.mT, x - x.mT, mean - hessian, *both))
     if not isinstance(basis, SingularBasis):
         return [materialize(same)]
     opposite = ratio(slopes + slopes.mT, x + x.mT, mean + hessian, *both)
-    alone = ratio(slopes, x, own, error, basis.error)
+    alone = ratio(slopes, x, own, error, doubt)
     # The skew part of a real matrix has no diagonal.
     opposite = jnp.where(row == column, alone if jnp.iscomplexobj(basis.u) else 0, opposite)
     return materialize([same, opposite, *[alone] * basis.is_tall])

@@ -152,7 +152,8 @@ def test_a_kink_has_a_subgradient_and_no_curvature():
     def nuclear(m):
         return oj.spectral.of_singular_values(jnp.sum, m)
 
-    for function, values in [(largest, [1, 1, 0]), (nuclear, [1, 0, 0])]:
+    ties = [[1, 1, 0], [0, 0, 0], [0, 0, -1]]
+    for function, values in [*((largest, x) for x in ties), (nuclear, [1, 0, 0])]:
         m = np.float32([np.diag(values), np.diag([3, 2, 1])])
         _, gradient, product = expansion(function)(m, np.ones_like(m))
         assert_close((gradient * m).sum((1, 2)), function(m), 1e-5)
