@@ -6,7 +6,7 @@ switched to automatic, and the sharding of their results is stated afterwards.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import jax
@@ -98,12 +98,14 @@ def vary_together(operands: Sequence[Array]) -> list[Array]:
     Loops and hand-written derivative rules need operands of one type. Reverse mode then sums a
     shared operand's gradient over the devices.
     """
-    varying = [jax.typeof(x).manual_axis_type.varying for x in operands]
-    missing = [tuple(sorted(frozenset().union(*varying) - own, key=str)) for own in varying]
-    return [
-        lax.pcast(x, axes, to="varying") if axes else x
-        for x, axes in zip(operands, missing, strict=True)
-    ]
+    axes = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in operands))
+    return [vary_over(x, axes) for x in operands]
+
+
+def vary_over(x: Array, axes: Set[Any]) -> Array:
+    """x, marked as varying over these axes of a `shard_map` too."""
+    missing = axes - jax.typeof(x).manual_axis_type.varying
+    return lax.pcast(x, tuple(sorted(missing, key=str)), to="varying") if missing else x
 
 
 def on_automatic_axes(function: Callable[..., list[Array]], operands: Sequence[Array]) -> Any:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand, is_inexact
-from orthojax._core.sharding import vary_together
+from orthojax._core.sharding import vary_over, vary_together
 from orthojax._minimize.implicit import minimizer, minimum
 from orthojax._minimize.lbfgs import lbfgs
 from orthojax._minimize.problem import (
@@ -135,9 +135,8 @@ def minimize(
     moving = dict(zip(moving, vary_together([*moving.values()]), strict=True))
     cost, axes = traced_cost(fun, x0, args, moving)
     # Under `shard_map`, a shared start must vary as the cost does.
-    if axes := axes - jax.typeof(next(iter(moving.values()))).manual_axis_type.varying:
-        names = tuple(sorted(axes, key=str))
-        moving = {path: lax.pcast(x, names, to="varying") for path, x in moving.items()}
+    if axes - jax.typeof(next(iter(moving.values()))).manual_axis_type.varying:
+        moving = {path: vary_over(x, axes) for path, x in moving.items()}
         cost, _ = traced_cost(fun, x0, args, moving)
     preconditioner, report = None, None
     if precondition is not None:

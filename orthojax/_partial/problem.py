@@ -14,7 +14,7 @@ from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import common_dtype, epsilon, working_dtype
 from orthojax._core.nan import taint, tainted
-from orthojax._core.sharding import keep_sharding, vary_together
+from orthojax._core.sharding import keep_sharding, vary_over, vary_together
 from orthojax._partial.lobpcg import ROUNDINGS, STALLED_ROUNDINGS, block_width
 from orthojax._partial.operators import Dense, Sparse, traced
 
@@ -175,8 +175,7 @@ def with_functions_traced(
         jax.make_jaxpr(functools.partial(checked, name))(block()).out_avals[0] for name in functions
     ]
     varying = frozenset().union(*(y.manual_axis_type.varying for y in results))
-    if missing := varying - jax.typeof(guess).manual_axis_type.varying:
-        guess = lax.pcast(guess, tuple(sorted(missing, key=str)), to="varying")
+    guess = vary_over(guess, varying)
     needed = widths(results[0].shape[0])
     found = {name: traced(functools.partial(checked, name), block(), needed) for name in functions}
     return given | found, guess
