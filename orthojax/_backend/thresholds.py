@@ -99,9 +99,6 @@ GRAM_STEPS = 4
 # norm that four probes often spare a step.
 PROBED_COLUMNS = 128
 
-# From this length, skipping the zeros of a staircase of reflections repays unrolling its panels.
-STAIRCASE = 96
-
 # From this ratio of their length to their number, the reflections of a staircase act all at once.
 TALL_STAIRCASE = 4
 

@@ -93,13 +93,10 @@ def reflect_staircase(rows: Array, x: Array) -> Array:
     """`reflect` for a diagonal x, where row j starts with j zeros."""
     count, n = rows.shape[-2:]
     x = jnp.broadcast_to(x, rows.shape[:-2] + x.shape[-2:])
-    tall = n >= thresholds.TALL_STAIRCASE * count
     # Under a mesh, slices could move the long side between devices.
-    if tall and mesh_of(rows).empty:
+    if n >= thresholds.TALL_STAIRCASE * count and mesh_of(rows).empty:
         return by_platform(rows, x, cpu=_on_diagonal, accelerator=_at_once)
-    if count < thresholds.STAIRCASE or tall:
-        return reflect(rows, x)
-    return by_platform(rows, x, cpu=_in_corners, accelerator=_at_once)
+    return reflect(rows, x)
 
 
 def _on_diagonal(rows: Array, x: Array) -> Array:
@@ -119,17 +116,6 @@ def _at_once(rows: Array, x: Array) -> Array:
     """Panels as wide as they can be without outgrowing the rows."""
     count, n = rows.shape[-2:]
     return _in_panels(rows, x, n) if count > n else _apply(rows.conj(), coupling_of(rows.conj()), x)
-
-
-def _in_corners(rows: Array, x: Array) -> Array:
-    """Each panel of a staircase changes only a corner of a diagonal x."""
-    panels = _panels(rows, thresholds.reflection_panel(*rows.shape[-2:]))
-    couplings = coupling_of(panels)
-    for i in reversed(range(len(panels))):
-        s = i * panels.shape[-2]
-        corner = materialize(_apply(panels[i][..., s:], couplings[i], x[..., s:, s:]))
-        x = lax.dynamic_update_slice(x, corner, (0,) * (x.ndim - 2) + (s, s))
-    return x
 
 
 def _library_reflections(m: Array) -> tuple[Array, Array, Array]:

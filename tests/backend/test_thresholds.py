@@ -50,7 +50,6 @@ CALLS = {
     "GRAM_QUINTICS": ("gram quintics", lambda r: (oj.approximate_polar, (12 * r, 12), "float32")),
     "GRAM_STEPS": ("gram steps", lambda r: (oj.nearest_orthogonal, (9 * r, 9), "float32")),
     "LONG_SUM": ("sums", lambda n: (oj.orthogonality_error, (n, 3), "float32")),
-    "STAIRCASE": ("haar", square(sampled)),
     "SOLVER_BATCH": ("solver", lambda batch: (oj.eigh, (batch, 5, 5), "float32")),
     "FEW_MATRICES": ("few", lambda batch: (oj.qr, (batch, 5, 5), "float32")),
     "MANY_MATRICES": ("many", lambda batch: (oj.eigh, (batch, 5, 5), "float32")),

@@ -35,7 +35,7 @@ CHOICES = {
     "eigh": "JACOBI POLISHED_VECTORS",
     "svd": "CLOSED_FORM JACOBI BATCHED_SVD POLISHED_VECTORS",
     "frames": "UNROLLED_INVERSE",
-    "haar": "BY_QUATERNIONS SMALL_SIDE STAIRCASE",
+    "haar": "BY_QUATERNIONS SMALL_SIDE LONG_SUM",
     "stacks": "STACK_BYTES",
     "few": "FEW_MATRICES",
     "rejection": "GATHERED_DRAWS",
@@ -49,7 +49,6 @@ CHOICES = {
 # These name the first size of a path, and the others the last.
 FIRST_SIZES = (
     "POLAR_BY_LAPACK",
-    "STAIRCASE",
     "TALL_STAIRCASE",
     "GATHERED_DRAWS",
     "PROBED_COLUMNS",
