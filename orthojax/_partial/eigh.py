@@ -147,7 +147,7 @@ def _solve(
     fixed = lax.stop_gradient(matrix)
     helper: Map | None = lax.stop_gradient(given)
     probes = None if whole else 3 * block_width(k)
-    mass = None if weight is None else measured(lax.stop_gradient(weight), guess, probes)
+    mass = None if weight is None else measured(fixed, lax.stop_gradient(weight), guess, probes)
     if helper is None and mass is not None:
         helper = Partial(by_rows, mass.rows)
     if whole:
@@ -157,9 +157,11 @@ def _solve(
         ritz, steps = lobpcg(project, guess, *stop, a=fixed, mass=mass, precondition=helper)
         values, vectors = ritz.values[:, : k + 1], ritz.vectors[:, : k + 1]
     converged = stop.converged(ritz.errors[:, :k])
-    balanced = vectors if mass is None else mass.balanced(vectors)
+    weights = column_norms(vectors if mass is None else mass.balanced(vectors)) ** 2
     sizes = _norm(fixed, mass, ritz.values) * column_norms(vectors) ** 2
-    sizes += jnp.abs(values) * column_norms(balanced) ** 2
+    if mass is not None:
+        sizes = jnp.minimum(sizes, 2 * mass.balanced_norm * weights)
+    sizes += jnp.abs(values) * weights
     errors = problem.fitted(ritz.radii, values) + VALUE_ROUNDINGS * epsilon(guess) * sizes
     known = vectors if whole else vectors[:, :k]
     pairs = Eigenpairs([known], values, errors, converged, *stop.for_derivative(steps, guess))
@@ -210,7 +212,9 @@ def _judged(
         column_norms(scale(residuals, lax.rsqrt(mass.rows))),
         column_norms(mass.balanced(x)),
     )
-    allowed = norm * lengths * lax.rsqrt(mass.rows.min()) + jnp.abs(own) * weights
+    # The first bound is loose if a has heavy rows, and the second if only b has light ones.
+    bounds = norm * lengths * lax.rsqrt(mass.rows.min()), 2 * mass.balanced_norm * weights
+    allowed = jnp.minimum(*bounds) + jnp.abs(own) * weights
     errors = jnp.maximum(errors, sizes * reciprocal(allowed))
     return Ritz(values, turn, x, residuals, errors, sizes * weights)
 

@@ -15,23 +15,24 @@ from orthojax._backend.reductions import total
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import abs2, phase, reciprocal, scale, scaled_exactly
 from orthojax._dense.parts import fixed_perturbation
-from orthojax._partial.operators import Scaled
+from orthojax._partial.operators import Scaled, norm_from_below
 
 _MOST_STEPS = 500
 
 
 class Mass(NamedTuple):
-    """b, and the column of the lengths of its rows."""
+    """b, the column of the lengths of its rows, and the norm of a in `balanced` coordinates."""
 
     b: Scaled
     rows: Array
+    balanced_norm: Array
 
     def balanced(self, x: Array) -> Array:
         """The block in the coordinates in which those lengths are about 1."""
         return scale(x, jnp.sqrt(self.rows))
 
 
-def measured(b: Scaled, like: Array, probes: int | None) -> Mass:
+def measured(a: Scaled, b: Scaled, like: Array, probes: int | None) -> Mass:
     """Find the lengths from so many vectors of signs, or from all entries."""
     if probes is None:
         images = b.matrix(like)
@@ -40,7 +41,9 @@ def measured(b: Scaled, like: Array, probes: int | None) -> Mass:
         images = b(zeros + phase(fixed_perturbation(zeros.real, 2)).astype(like.dtype))
         images /= math.sqrt(probes)
     images, unit = scaled_exactly(images, (-1,))
-    return Mass(b, jnp.sqrt(total(abs2(images), (-1,))) / unit)
+    rows = jnp.sqrt(total(abs2(images), (-1,))) / unit
+    units = lax.rsqrt(rows)
+    return Mass(b, rows, norm_from_below(lambda x: scale(a(scale(x, units)), units), like))
 
 
 def by_rows(rows: Array, x: Array) -> Array:
@@ -54,7 +57,7 @@ def lightened(mass: Mass, noise: Array) -> Array:
     They are b⁻¹ times the balanced noise, by conjugate gradients, which go on until a single
     direction would show in the residual. They are NaN if those find that b is not definite.
     """
-    (b, rows), z = mass, mass.balanced(noise)
+    b, rows, z = mass.b, mass.rows, mass.balanced(noise)
 
     def dot(x: Array, y: Array) -> Array:
         return total((x.conj() * y).real)

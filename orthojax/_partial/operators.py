@@ -174,18 +174,21 @@ def of_order_one(operator: Operator, like: Array, *, square: bool = True, sign: 
     The norm is NaN if the operator is not finite. Unless `square`, the operator need not be
     Hermitian.
     """
-    fixed = lax.stop_gradient(operator)
-
-    def power_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = state[0] if square else _unit_columns(fixed(state[0]))[0]
-        return _unit_columns(fixed(x) if square else fixed.adjoint(x))
-
-    start = _unit_columns(jnp.zeros_like(like) + fixed_perturbation(like, 0))
-    steps = _POWER_STEPS if square else _POWER_STEPS // 2
-    norm = lax.fori_loop(0, steps, power_step, start)[1]
+    norm = norm_from_below(lax.stop_gradient(operator), like, square=square)
     factor = power_of_two(norm)
     before = power_of_two(lax.rsqrt(factor))
     return Scaled(operator, before, sign * factor / before, norm * factor, False)
+
+
+def norm_from_below(operator: Any, like: Array, *, square: bool = True) -> Array:
+    """A lower bound on the norm, by power steps on a block like this one."""
+
+    def power_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = state[0] if square else _unit_columns(operator(state[0]))[0]
+        return _unit_columns(operator(x) if square else operator.adjoint(x))
+
+    start = _unit_columns(jnp.zeros_like(like) + fixed_perturbation(like, 0))
+    return lax.fori_loop(0, _POWER_STEPS if square else _POWER_STEPS // 2, power_step, start)[1]
 
 
 def _unit_columns(x: Array) -> tuple[Array, Array]:

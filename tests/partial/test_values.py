@@ -147,7 +147,9 @@ def test_light_and_heavy_masses_hide_nothing(rng):
 
     heavy = [(chain, np.diag(np.r_[c, np.ones(N - 1)])) for c in (1e4, 1e8)]
     graded = chain, np.diag(np.geomspace(1, 1e-6, N))
-    for a, b in np.float32([light(1e-6), *heavy, graded]):
+    units = np.r_[1e4, np.ones(N - 1)]
+    rescaled = chain * units * units[:, None], np.diag(units**2)
+    for a, b in np.float32([light(1e-6), *heavy, graded, rescaled]):
         found, exact = oj.partial_eigh(a, K, b=b), scipy.linalg.eigh(wide(a), wide(b))[0][::-1][:K]
         assert found.converged
         assert_close(found.values, exact, 32 * EPS * exact[0])
