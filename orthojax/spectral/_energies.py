@@ -15,7 +15,7 @@ Subscripts of g are derivatives. JAX differentiates the first term, and a rule a
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from orthojax._backend.hints import materialize
 from orthojax._backend.reductions import largest, total
 from orthojax._core.dtypes import epsilon
 from orthojax._core.linear import linear_map, variation
+from orthojax._core.loops import any_in_batch
 from orthojax._core.nan import nan_unless
 from orthojax._core.scalars import is_zero, reciprocal
 from orthojax._dense.parts import diagonal, entry_indices
@@ -88,19 +89,59 @@ def _slope_jvp(g: Energy, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -
     return _slope(g, *primals), linear_map(hessian, hessian, tangents[2]) * one
 
 
+class _Entry(NamedTuple):
+    """A coefficient of the table above, which is top/bottom."""
+
+    top: Array
+    bottom: Array
+    limit: Array
+    slopes: Array  # the sum of the sizes of the terms of top
+    rounding: Array  # a bound on the error of top
+    doubt: Array  # and on that of bottom
+
+    @property
+    def misfit(self) -> Array:
+        return jnp.abs(self.top - self.limit * self.bottom)
+
+    def value(self, rejected: Array) -> Array:
+        """The limit where it explains the numerator up to rounding, and elsewhere the quotient."""
+        top, bottom, limit, _, rounding, doubt = self
+        rounding += 4 * float(jnp.finfo(top.dtype).tiny)
+        # The usual error is far below its bound, so a quotient that has enough digits is preferred.
+        sharp = rounding <= 32 * epsilon(top) ** (2 / 3) * jnp.abs(top)
+        agrees = ~rejected & (self.misfit <= jnp.where(sharp, rounding / 8, rounding))
+        # Otherwise g has a kink, and no curvature if the denominator is only a rounding error.
+        apart = (jnp.abs(bottom) > doubt) | (jnp.abs(top) <= 4 * jnp.abs(limit) * doubt)
+        quotient = top * reciprocal(bottom) * nan_unless(apart & ~is_zero(bottom), top)
+        return jnp.where(agrees, limit, quotient)
+
+
 def _coefficients(g: Energy, basis: Basis) -> list[Array]:
-    """The tables above. Each takes its limit where that explains the numerator up to rounding."""
-    eps, (row, column) = epsilon(basis.values), entry_indices(basis.values.mT * basis.values)
-    # Equal values are parted, so that a kink of g between them shows. That includes zeros.
-    size, tiny = largest(jnp.abs(basis.values)), float(jnp.finfo(basis.values.dtype).tiny)
-    lift = jnp.where(is_zero(basis.values), jnp.where(is_zero(size), tiny**0.5, eps**2 * size), 0)
-    x = basis.values + jnp.where(column % 2 == 1, 2 * eps * basis.values + lift, 0)
-    doubt = basis.error + lift
+    """The coefficients of the table above, each as a matrix or a row."""
 
     def gradient(values: Array) -> Array:
         found, pull = jax.vjp(g, values)
         return pull(jnp.ones_like(found))[0]
 
+    entries = _entries(gradient, basis)
+    found = [*map(_Entry.value, entries, _rejected_limits(gradient, basis.values, entries))]
+    row, column = entry_indices(found[0])
+    same = jnp.where(row == column, 0, found[0])
+    if not isinstance(basis, SingularBasis):
+        return [materialize(same)]
+    _, opposite, alone = found
+    # The skew part of a real matrix has no diagonal.
+    opposite = jnp.where(row == column, alone if jnp.iscomplexobj(basis.u) else 0, opposite)
+    return materialize([same, opposite, *[alone] * basis.is_tall])
+
+
+def _entries(gradient: Energy, basis: Basis) -> list[_Entry]:
+    """One for each line of the table that applies."""
+    eps, (row, column) = epsilon(basis.values), entry_indices(basis.values.mT * basis.values)
+    # Equal values are parted, so that a kink of g between them shows. That includes zeros.
+    size, tiny = largest(jnp.abs(basis.values)), float(jnp.finfo(basis.values.dtype).tiny)
+    lift = jnp.where(is_zero(basis.values), jnp.where(is_zero(size), tiny**0.5, eps**2 * size), 0)
+    x = basis.values + jnp.where(column % 2 == 1, 2 * eps * basis.values + lift, 0)
     slopes, curve = jax.linearize(gradient, x[..., 0, :])
     units = jnp.zeros_like(x) + (row == column).astype(x.dtype)
     hessian = materialize(jax.vmap(curve, -2, -2)(units))
@@ -110,25 +151,32 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
     # That bound is tight, and a quotient over a tiny gap would magnify any error that it missed.
     margin = 4 * eps * total(jnp.abs(hessian * x.mT), (-2,))
     close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 4 * (jnp.abs(x) + jnp.abs(x.mT))
-
-    def ratio(top: Array, bottom: Array, limit: Array, rounding: Array, doubt: Array) -> Array:
-        rounding += 4 * tiny
-        # The usual error is far below its bound, so a quotient that has enough digits is preferred.
-        sharp = rounding <= 32 * eps ** (2 / 3) * jnp.abs(top)
-        agrees = jnp.abs(top - limit * bottom) <= jnp.where(sharp, rounding / 8, rounding)
-        # Otherwise g has a kink, and no curvature if the denominator is only a rounding error.
-        apart = (jnp.abs(bottom) > doubt) | (jnp.abs(top) <= 4 * jnp.abs(limit) * doubt)
-        return jnp.where(
-            agrees, limit, top * reciprocal(bottom) * nan_unless(apart & ~is_zero(bottom), top)
-        )
-
+    sizes, doubt, mean = jnp.abs(slopes), basis.error + lift, (own + own.mT) / 2
     rounding = error + error.mT + jnp.where(close, margin + margin.mT, 0)
-    mean, both = (own + own.mT) / 2, (rounding, doubt + doubt.mT)
-    same = jnp.where(row == column, 0, ratio(slopes - slopes.mT, x - x.mT, mean - hessian, *both))
+    both = sizes + sizes.mT, rounding, doubt + doubt.mT
+    same = _Entry(slopes - slopes.mT, x - x.mT, mean - hessian, *both)
     if not isinstance(basis, SingularBasis):
-        return [materialize(same)]
-    opposite = ratio(slopes + slopes.mT, x + x.mT, mean + hessian, *both)
-    alone = ratio(slopes, x, own, error, doubt)
-    # The skew part of a real matrix has no diagonal.
-    opposite = jnp.where(row == column, alone if jnp.iscomplexobj(basis.u) else 0, opposite)
-    return materialize([same, opposite, *[alone] * basis.is_tall])
+        return [same]
+    opposite = _Entry(slopes + slopes.mT, x + x.mT, mean + hessian, *both)
+    return [same, opposite, _Entry(slopes, x, own, sizes, error, doubt)]
+
+
+def _rejected_limits(gradient: Energy, values: Array, entries: list[_Entry]) -> list[Array]:
+    """Where a limit fits only because the bound is far too high, as for a saturated softmax.
+
+    Across a gap that is not tiny, rounding is comparable to the slopes only if a constant cancels,
+    as in exp(x) − 1. Such an error is still there at zero.
+    """
+    least = math.sqrt(epsilon(values)) * largest(jnp.abs(values))
+    suspects = [
+        (jnp.abs(x.bottom) > least) & (x.slopes / 64 < x.misfit) & (x.misfit <= x.rounding)
+        for x in entries
+    ]
+
+    def at_zero() -> Array:
+        zeros = jnp.zeros_like(values[..., 0, :])
+        return largest(rounding_error(gradient, zeros, elementwise=False)[..., None, :])
+
+    needed = any_in_batch(functools.reduce(jnp.logical_or, suspects))
+    error = lax.cond(needed, at_zero, lambda: jnp.zeros_like(least))
+    return [suspect & (x.misfit > 32 * error) for suspect, x in zip(suspects, entries, strict=True)]

@@ -124,6 +124,16 @@ def test_values_far_from_zero_on_the_scale_of_the_function(in_a_loop):
 
 
 @pytest.mark.slow
+def test_a_saturated_softmax_has_the_curvature_of_the_largest_value():
+    def smooth_square(h):
+        return oj.spectral.of_eigenvalues(lambda x: jax.nn.logsumexp(x * x), h)
+
+    x = np.float32([[30, 0], [1500, 1], [1e4, -5e3]])
+    found = jax.jit(jax.vmap(jax.hessian(smooth_square)))(x[:, None] * np.eye(2, dtype="f"))
+    assert_close(found[:, 0, 1, 0, 1], x[:, 0] / (wide(x[:, 0]) - x[:, 1]), 1e-5)
+
+
+@pytest.mark.slow
 def test_derivatives_in_what_the_function_closes_over(x64):
     def ours(t):
         return oj.spectral.of_eigenvalues(lambda x: on_values(x, t[0]), jnp.eye(2) + t[1] * swap)
