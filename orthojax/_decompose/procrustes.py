@@ -12,10 +12,17 @@ from orthojax._closed.polar import determinant
 from orthojax._core import arguments
 from orthojax._core.arguments import Operand
 from orthojax._core.dtypes import epsilon, tolerance
-from orthojax._core.entries import split
+from orthojax._core.entries import choose, split
 from orthojax._core.kernel import kernel
 from orthojax._core.loops import any_in_batch
-from orthojax._core.scalars import abs2, is_zero, scale, scaled_exactly, scaled_exactly_over
+from orthojax._core.scalars import (
+    abs2,
+    is_zero,
+    reciprocal,
+    scale,
+    scaled_exactly,
+    scaled_exactly_over,
+)
 from orthojax._core.undefined import smooth_where
 from orthojax._dense.hermitian import diagonalize_rarely
 from orthojax._dense.inverse import whitening
@@ -86,8 +93,8 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
     That sum squares the aspect ratio of a thin set, and its rounding would swamp the thin
     directions. So the narrower set is first rotated onto its principal axes. Each column of the sum
     is then rounded on its own scale, which does no more harm than the rounding of the other set.
-    Sets of few dimensions are both rotated. That costs little, and makes the derivative in `b` a
-    few times more accurate.
+    In few dimensions both sets are rotated, and the thinner one gives the columns. That costs
+    little, and keeps the digits of the derivatives.
     """
     if a.shape[-1] < b.shape[-1]:
         return adjoint(procrustes_factor(b, a, weights, special))
@@ -98,29 +105,34 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
         lengths = jnp.sqrt(squared_norm(lax.stop_gradient(a) * roots)) * column_norms(b * roots)
         return adjoint_times(a, b if weights is None else b * weights), lengths
 
-    def on_principal_axes() -> tuple[Array, Array, list[Array]]:
-        axes = _principal_axes([b * roots, a * roots] if both else [b * roots], special)
-        m, terms = covariance(matmul(a, axes[1]) if both else a, matmul(b, axes[0]))
+    def on_principal_axes() -> tuple[Array, Array, list[Array], Array]:
+        sets = [b, a] if both else [b]
+        axes = _principal_axes([x * roots for x in sets], special)
+        turned, swapped = [*map(matmul, sets, axes), a][:2], kept
+        if both:
+            swapped = _thickness(turned[1] * roots) < _thickness(turned[0] * roots)
+            turned = choose(swapped, turned[::-1], turned)
+        m, terms = covariance(turned[1], turned[0])
         # Along an axis that is no longer than the rounding of the points, all of it is rounding.
         longest = largest(terms)
-        return (
-            m,
-            jnp.where(terms < tolerance(m.shape[-1], m.dtype) / 4 * longest, longest, terms),
-            axes,
-        )
+        lost = terms < tolerance(m.shape[-1], m.dtype) / 4 * longest
+        return m, jnp.where(lost, longest, terms), axes, swapped
 
     m, terms = covariance(a, b)
     if m.shape[-1] < 2:
         return polar_factor(m, special=special, terms=terms)
     thin = any_in_batch(_is_thin(lax.stop_gradient(m), special))
     unused = [jnp.zeros_like(m[..., : m.shape[-1], :])] * (2 if both else 1)
-    m, terms, axes = lax.cond(thin, on_principal_axes, lambda: (m, terms, unused))
+    kept = jnp.zeros_like(m[..., :1, :1], bool)
+    m, terms, axes, swapped = lax.cond(thin, on_principal_axes, lambda: (m, terms, unused, kept))
     # The SVD would lose the thin directions again, where the iteration keeps them.
     by_svd = thresholds.may_take_svd(m.shape, m.dtype, differentiated=True)
     q = polar_factor(m, special=special, method="newton_schulz" if by_svd else "auto", terms=terms)
 
     def turned_back(q: Array) -> Array:
-        return polish(matmul(matmul(axes[1], q) if both else q, adjoint(axes[0])))
+        if both:
+            q = matmul(axes[1], jnp.where(swapped, adjoint(q), q))
+        return polish(matmul(q, adjoint(axes[0])))
 
     q = lax.cond(thin, turned_back, lambda q: q, q)
     if m.shape[-2] == m.shape[-1]:
@@ -151,6 +163,13 @@ def _is_thin(m: Array, special: bool) -> Array:
         if len(entries) == 2
         else flat | (size**2 - squared_norm(gram_matrix(m)) < 2 * (_THIN * size) ** 2)
     )
+
+
+def _thickness(points: Array) -> Array:
+    """The share of the shortest axis that a derivative divides by, for points on their axes."""
+    lengths = column_norms(lax.stop_gradient(points))
+    at = points.shape[-1] - (1 if jnp.iscomplexobj(points) else 2)
+    return lengths[..., at : at + 1] * reciprocal(lengths[..., :1])
 
 
 def _principal_axes(sets: list[Array], special: bool) -> list[Array]:

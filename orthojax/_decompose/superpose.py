@@ -111,10 +111,23 @@ def _centred(x: Array, shares: Array) -> tuple[Array, Array, Array]:
     return x - mean, unit, anchor + mean / unit
 
 
+@jax.custom_jvp
+def _at_optimum(rotation: Array) -> Array:
+    """The rotation, for results that are stationary in it.
+
+    Their n-th derivative then takes only its (n − 1)-th. That of a thin set is huge, and would
+    leave its rounding errors behind.
+    """
+    return rotation
+
+
+_at_optimum.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(tangents[0])))
+
+
 def _superpose(a: Array, b: Array, shares: Array, scaled: bool, special: bool) -> Superposition:
     (a, unit_a, centre_a), (b, unit_b, centre_b) = _centred(a, shares), _centred(b, shares)
     rotation = procrustes_factor(a, b, shares, special)
-    turned, size = matmul(a, rotation), total(shares * a * a)
+    turned, size = matmul(a, _at_optimum(rotation)), total(shares * a * a)
     factor = jnp.ones_like(size)
     if scaled:
         fitted = jnp.maximum(total(shares * turned * b), 0) * reciprocal(size)

@@ -134,6 +134,42 @@ def test_the_rotation_of_a_thin_set_and_its_derivative(rng):
     assert_close(change, expected, share * abs(expected).max((1, 2)))
 
 
+def two_derivatives(function, x, direction):
+    def slope(x):
+        return jax.jvp(function, (x,), (direction,))[1]
+
+    return jax.jit(lambda x: jax.jvp(slope, (x,), (direction,)))(x)
+
+
+def two_differences(function, x, direction, step):
+    ahead, here, behind = (function(wide(x) + t * wide(direction)) for t in (step, 0, -step))
+    return (ahead - behind) / (2 * step), (ahead - 2 * here + behind) / step**2
+
+
+def test_a_needle_has_two_derivatives_in_its_target(rng):
+    a = np.float32(gaussian(rng, (16, 40, 3)) * [1, 1e-5, 1e-5] @ orthogonal(rng, (16, 3, 3)))
+    b = np.float32(a @ np.linalg.pinv(np.linalg.qr(wide(a))[1]))
+    direction = np.float32(gaussian(rng, a.shape) / 6)
+    found = two_derivatives(lambda b: oj.procrustes(a, b, special=True), b, direction)
+    exact = two_differences(lambda b: nearest_rotation(wide(a).mT @ b), b, direction, 1e-2)
+    for x, y in zip(found, exact, strict=True):
+        assert_close(x, y, 8 * EPS / 1e-5 * abs(y).max())
+
+
+def test_the_distance_of_two_needles_has_two_derivatives(rng):
+    a, b = np.float32(gaussian(rng, (2, 16, 9, 3)) * [1, 1e-4, 1e-4] @ rotation(rng, (2, 16, 3, 3)))
+    direction = np.float32(gaussian(rng, a.shape))
+
+    def least_square(a):
+        a, c = (x - x.mean(1, keepdims=True) for x in (a, wide(b)))
+        return np.mean(np.sum((a @ nearest_rotation(a.mT @ c) - c) ** 2, 2), 1)
+
+    found = two_derivatives(lambda a: oj.superpose(a, b).rmsd ** 2, a, direction)
+    exact = two_differences(least_square, a, direction, 1e-6)
+    for x, y, share in zip(found, exact, (64 * EPS, 8 * EPS / 1e-4), strict=True):
+        assert_close(x, y, share * abs(y).max())
+
+
 @both_precisions
 @pytest.mark.parametrize("d", [3, 4])
 def test_weights_may_lie_far_apart(d, dtype, rng):
