@@ -36,7 +36,6 @@ STRIDE = 5
 _ROUNDS_UNTIL_ZERO, _ROUNDS = 3, 16
 
 
-@folds_vmap
 def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
     """The polar factor of tall matrices, without derivatives. Bad input gives NaN.
 
@@ -44,9 +43,13 @@ def newton_schulz(m: Array, *, tuned: bool = False) -> Array:
     `tuned` is worth its longer program: very tall matrices then take a round on their Gram matrix,
     and a CPU finishes the worst of a large batch separately.
     """
-    start = measure(of_order_one(m))
-    on_gram = tuned and thresholds.is_very_tall(*m.shape[-2:])
-    if on_gram or not (tuned and can_gather(m, thresholds.GATHERED_MATRICES)):
+    return _from_start(measure(of_order_one(m)), tuned=tuned)
+
+
+@folds_vmap
+def _from_start(start: Measured, *, tuned: bool) -> Array:
+    on_gram = tuned and thresholds.is_very_tall(*start.x.shape[-2:])
+    if on_gram or not (tuned and can_gather(start.x, thresholds.GATHERED_MATRICES)):
         return last_step(_in_rounds(start, jnp.int32(0), None, on_gram)[1])
     quarter = jnp.int32(start.mean.size // 4)
     left = by_platform(cpu=lambda: quarter, accelerator=lambda: 0 * quarter)
