@@ -35,7 +35,7 @@ def test_frames_that_lack_one_column_always_have_a_geodesic(n, k, rng):
 
 
 @pytest.mark.parametrize(
-    ("n", "k", "dtype"), [(5, 2, "complex64"), *slow((7, 3, "float32"), (4, 1, "complex64"))]
+    ("n", "k", "dtype"), [(7, 3, "float32"), (5, 2, "complex64"), (4, 1, "complex64")]
 )
 @pytest.mark.slow
 def test_exp_log_geodesic_and_distance_agree_with_the_definition(n, k, dtype, rng):

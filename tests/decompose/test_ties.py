@@ -148,7 +148,7 @@ def test_a_null_vector_keeps_two_derivatives(rng, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "k", "dtype"), [(4, 4, complex), (6, 4, float)])
+@pytest.mark.parametrize(("n", "k", "dtype"), [(6, 4, float), (4, 4, complex)])
 def test_an_invariant_loss_has_its_derivatives_at_tied_singular_values(n, k, dtype, rng, x64):
     m = with_spectrum(rng, n, k, [[2, 2, 1, 1], [2, 2, 0, 0], [3, 2, 1, 0]], dtype)
     d, w = gaussian(rng, m.shape, dtype), gaussian(rng, (n, k), dtype)
@@ -196,7 +196,7 @@ def with_dependent_columns(rng, n, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "dtype"), [(6, complex), (3, float)])
+@pytest.mark.parametrize(("n", "dtype"), [(3, float), (6, complex)])
 def test_the_columns_before_a_dependent_one_keep_two_derivatives(n, dtype, rng, x64):
     m = with_dependent_columns(rng, n, dtype)
     d, w = gaussian(rng, (2, *m.shape), dtype)

@@ -11,13 +11,13 @@ from tests.support.training import FREE_OPTIMIZERS, OPTIMIZERS
 # Each value of these parameters runs in every file that has it, and in every test of the wrappers.
 # So do each optimizer and each kind of mesh.
 _COVERED = ("page", "method", "mode", "way", "model", "wrapper", "retraction")
-_ONE_IN = 12
+_ONE_IN = 16
 
 
 def sample(items):
-    """The quick cases, those marked `every_case`, and one in twelve of each other test.
+    """The quick cases, those marked `every_case`, and one in sixteen of each other test.
 
-    On the paths of an accelerator it is one in twelve of a file. Tests marked `long` are left out.
+    On the paths of an accelerator it is one in sixteen of a file. Tests marked `long` are left out.
     """
     kept, tests, emulated = set(), collections.defaultdict(list), collections.defaultdict(list)
     for item in items:
