@@ -106,13 +106,13 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
         return adjoint_times(a, b if weights is None else b * weights), lengths
 
     def on_principal_axes() -> tuple[Array, Array, list[Array], Array]:
-        sets = [b, a] if both else [b]
-        axes = _principal_axes([x * roots for x in sets], special)
-        turned, swapped = [*map(matmul, sets, axes), a][:2], kept
+        axes = _principal_axes([b * roots, a * roots] if both else [b * roots], special)
+        left, right, swapped = a, matmul(b, axes[0]), kept
         if both:
-            swapped = _thickness(turned[1] * roots) < _thickness(turned[0] * roots)
-            turned = choose(swapped, turned[::-1], turned)
-        m, terms = covariance(turned[1], turned[0])
+            left = matmul(a, axes[1])
+            swapped = _thickness(left * roots) < _thickness(right * roots)
+            left, right = choose(swapped, (right, left), (left, right))
+        m, terms = covariance(left, right)
         # Along an axis that is no longer than the rounding of the points, all of it is rounding.
         longest = largest(terms)
         lost = terms < tolerance(m.shape[-1], m.dtype) / 4 * longest
