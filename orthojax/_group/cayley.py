@@ -114,12 +114,20 @@ def _transform(a: Array) -> Array:
 
     # An accelerator's `inverse` pivots anyway.
     q = by_platform(m, cpu=by_either, accelerator=by_elimination)
-    needs_check = any_in_batch(~(lengths <= 1 + _GROWTH))
-    return lax.cond(needs_check, _checked, lambda q, *_: q, q, a, lengths)
+    n, bound, doubtful = q.shape[-1], tolerance(q.shape[-1], q.dtype), ~(lengths <= 1 + _GROWTH)
+    # An accelerator's library adds n small terms to a pivot one by one. If they are equal, all
+    # round the same way, which changes the squared length of a column by up to about 2n·eps.
+    if 2 * (n + 2) * epsilon(q) > bound:
+        doubtful = by_platform(
+            doubtful,
+            cpu=lambda known: known,
+            accelerator=lambda known: known | (jnp.abs(total(abs2(q), (-2,)) - 1) > bound / 2),
+        )
+    return lax.cond(any_in_batch(doubtful), _checked, lambda q, *_: q, q, a, lengths)
 
 
 def _checked(q: Array, a: Array, lengths: Array) -> Array:
-    """The q of a matrix with long columns, or a better one if it has lost digits.
+    """A doubtful q, or a better one if it has lost digits.
 
     Its rounding errors have no preferred direction, so their size shows in QᵀQ. Once they reach the
     size of I, they can also give an orthogonal matrix of determinant −1.
