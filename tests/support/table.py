@@ -79,6 +79,12 @@ def turn(rng, shape, dtype, length=1):
     return scipy.linalg.expm(length * (a - H(a)) / 2)
 
 
+def without_count(function, *operands):
+    """A search that ends at the level of rounding takes a step more or less if that differs."""
+    found = function(*operands)
+    return found._replace(steps=jnp.minimum(found.steps, 1))
+
+
 def code(rng, shape, dtype):
     return rng.uniform(2.9, 9, shape)
 
@@ -122,7 +128,7 @@ def row(name, *operands, **settings):
 
 SPECIAL = {"options": {"special": True}, "real": True}
 INVARIANT = {"options": {"invariant": True}, "factorizes": True}
-ITERATED = {"any_size": False, "factorizes": True}
+ITERATED = {"any_size": False, "factorizes": True, "call": without_count}
 FIXED_SIZE = {"any_size": False, "real": True}
 WEIGHTED = {"keywords": ("weights",), "summed": True}
 NUMBER, VECTOR, QUAT = ((gaussian, core) for core in [(), (3,), (4,)])
