@@ -95,21 +95,16 @@ class _Entry(NamedTuple):
     top: Array
     bottom: Array
     limit: Array
-    slopes: Array  # the sum of the sizes of the terms of top
     rounding: Array  # a bound on the error of top
     doubt: Array  # and on that of bottom
 
-    @property
-    def misfit(self) -> Array:
-        return jnp.abs(self.top - self.limit * self.bottom)
-
-    def value(self, rejected: Array) -> Array:
+    def value(self) -> Array:
         """The limit where it explains the numerator up to rounding, and elsewhere the quotient."""
-        top, bottom, limit, _, rounding, doubt = self
+        top, bottom, limit, rounding, doubt = self
         rounding += 4 * float(jnp.finfo(top.dtype).tiny)
         # The usual error is far below its bound, so a quotient that has enough digits is preferred.
         sharp = rounding <= 32 * epsilon(top) ** (2 / 3) * jnp.abs(top)
-        agrees = ~rejected & (self.misfit <= jnp.where(sharp, rounding / 8, rounding))
+        agrees = jnp.abs(top - limit * bottom) <= jnp.where(sharp, rounding / 8, rounding)
         # Otherwise g has a kink, and no curvature if the denominator is only a rounding error.
         apart = (jnp.abs(bottom) > doubt) | (jnp.abs(top) <= 4 * jnp.abs(limit) * doubt)
         quotient = top * reciprocal(bottom) * nan_unless(apart & ~is_zero(bottom), top)
@@ -123,8 +118,7 @@ def _coefficients(g: Energy, basis: Basis) -> list[Array]:
         found, pull = jax.vjp(g, values)
         return pull(jnp.ones_like(found))[0]
 
-    entries = _entries(gradient, basis)
-    found = [*map(_Entry.value, entries, _rejected_limits(gradient, basis.values, entries))]
+    found = [entry.value() for entry in _entries(gradient, basis)]
     row, column = entry_indices(found[0])
     same = jnp.where(row == column, 0, found[0])
     if not isinstance(basis, SingularBasis):
@@ -151,32 +145,32 @@ def _entries(gradient: Energy, basis: Basis) -> list[_Entry]:
     # That bound is tight, and a quotient over a tiny gap would magnify any error that it missed.
     margin = 4 * eps * total(jnp.abs(hessian * x.mT), (-2,))
     close = jnp.abs(jnp.abs(x) - jnp.abs(x.mT)) <= math.sqrt(eps) / 4 * (jnp.abs(x) + jnp.abs(x.mT))
-    sizes, doubt, mean = jnp.abs(slopes), basis.error + lift, (own + own.mT) / 2
+    most, doubt = _plausible_error(gradient, slopes, error, margin), basis.error + lift
+
+    def entry(top: Array, bottom: Array, limit: Array, *errors: Array) -> _Entry:
+        rounding, most, doubt = errors
+        capped = (jnp.abs(bottom) > math.sqrt(eps) * size) & (rounding > most)
+        return _Entry(top, bottom, limit, jnp.where(capped, most, rounding), doubt)
+
     rounding = error + error.mT + jnp.where(close, margin + margin.mT, 0)
-    both = sizes + sizes.mT, rounding, doubt + doubt.mT
-    same = _Entry(slopes - slopes.mT, x - x.mT, mean - hessian, *both)
+    mean, both = (own + own.mT) / 2, (rounding, most + most.mT, doubt + doubt.mT)
+    same = entry(slopes - slopes.mT, x - x.mT, mean - hessian, *both)
     if not isinstance(basis, SingularBasis):
         return [same]
-    opposite = _Entry(slopes + slopes.mT, x + x.mT, mean + hessian, *both)
-    return [same, opposite, _Entry(slopes, x, own, sizes, error, doubt)]
+    opposite = entry(slopes + slopes.mT, x + x.mT, mean + hessian, *both)
+    return [same, opposite, entry(slopes, x, own, error, most, doubt)]
 
 
-def _rejected_limits(gradient: Energy, values: Array, entries: list[_Entry]) -> list[Array]:
-    """Where a limit fits only because the bound is far too high, as for a saturated softmax.
+def _plausible_error(gradient: Energy, slopes: Array, bound: Array, margin: Array) -> Array:
+    """A cap on the `bound` across a wide gap. For a saturated softmax it is far too high.
 
-    Across a gap that is not tiny, rounding is comparable to the slopes only if a constant cancels,
-    as in exp(x) − 1. Such an error is still there at zero.
+    Rounding is comparable to the slopes, and far above the `margin` that the values' own rounding
+    causes, only if a constant cancels, as in exp(x) − 1. Such an error is still there at zero.
     """
-    least = math.sqrt(epsilon(values)) * largest(jnp.abs(values))
-    suspects = [
-        (jnp.abs(x.bottom) > least) & (x.slopes / 64 < x.misfit) & (x.misfit <= x.rounding)
-        for x in entries
-    ]
+    coarse = materialize(jnp.maximum(jnp.abs(slopes) / 64, 64 * margin))
 
-    def at_zero() -> Array:
-        zeros = jnp.zeros_like(values[..., 0, :])
-        return largest(rounding_error(gradient, zeros, elementwise=False)[..., None, :])
+    def with_error_at_zero() -> Array:
+        error = rounding_error(gradient, jnp.zeros_like(slopes[..., 0, :]), elementwise=False)
+        return jnp.maximum(coarse, 16 * error[..., None, :])
 
-    needed = any_in_batch(functools.reduce(jnp.logical_or, suspects))
-    error = lax.cond(needed, at_zero, lambda: jnp.zeros_like(least))
-    return [suspect & (x.misfit > 32 * error) for suspect, x in zip(suspects, entries, strict=True)]
+    return lax.cond(any_in_batch(bound > coarse), with_error_at_zero, lambda: coarse)
