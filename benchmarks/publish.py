@@ -118,7 +118,7 @@ TABLES: dict[str, tuple[Sequence[str], Callable[[Sequence[Record]], str]]] = {
     "headline": (["kernels", *_suites(_HEADLINE)], _headline),
     "summary": (_suites(report.SUMMARY), report.summary),
     "kernels": (["kernels"], _by_size),
-    "losses": (["kernels", *WORKLOADS], lambda xs: _listed([x for x in xs if x["ratio"] < 0.9])),
+    "losses": (["kernels", *WORKLOADS], lambda xs: _listed([x for x in xs if x["ratio"] < 1])),
     "partial": (["partial", "partial gradients"], _beside_each_peer),
     "adapters": (["adapters"], _adapters),
     "training": (["training"], _training),
