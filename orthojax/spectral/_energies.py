@@ -97,10 +97,11 @@ class _Entry(NamedTuple):
     limit: Array
     rounding: Array  # a bound on the error of top
     doubt: Array  # and on that of bottom
+    unclear: Array  # whether the limit, if it fits, does so only by an implausible error
 
     def value(self) -> Array:
         """The limit where it explains the numerator up to rounding, and elsewhere the quotient."""
-        top, bottom, limit, rounding, doubt = self
+        top, bottom, limit, rounding, doubt, unclear = self
         rounding += 4 * float(jnp.finfo(top.dtype).tiny)
         # The usual error is far below its bound, so a quotient that has enough digits is preferred.
         sharp = rounding <= 32 * epsilon(top) ** (2 / 3) * jnp.abs(top)
@@ -108,7 +109,7 @@ class _Entry(NamedTuple):
         # Otherwise g has a kink, and no curvature if the denominator is only a rounding error.
         apart = (jnp.abs(bottom) > doubt) | (jnp.abs(top) <= 4 * jnp.abs(limit) * doubt)
         quotient = top * reciprocal(bottom) * nan_unless(apart & ~is_zero(bottom), top)
-        return jnp.where(agrees, limit, quotient)
+        return jnp.where(agrees, limit * nan_unless(~unclear, limit), quotient)
 
 
 def _coefficients(g: Energy, basis: Basis) -> list[Array]:
@@ -149,8 +150,12 @@ def _entries(gradient: Energy, basis: Basis) -> list[_Entry]:
 
     def entry(top: Array, bottom: Array, limit: Array, *errors: Array) -> _Entry:
         rounding, most, doubt = errors
-        capped = (jnp.abs(bottom) > math.sqrt(eps) * size) & (rounding > most)
-        return _Entry(top, bottom, limit, jnp.where(capped, most, rounding), doubt)
+        # Across a wide gap the quotient is as good as the Hessian, even if the bound was right.
+        # Across a narrow one, it cannot be told whether the limit or the quotient is wrong.
+        gap, excess = jnp.abs(bottom), rounding > most
+        rounding = jnp.where(excess & (gap > size / 16), most, rounding)
+        unclear = (gap > 64 * eps * size) & (jnp.abs(top - limit * bottom) > most)
+        return _Entry(top, bottom, limit, rounding, doubt, unclear & excess)
 
     rounding = error + error.mT + jnp.where(close, margin + margin.mT, 0)
     mean, both = (own + own.mT) / 2, (rounding, most + most.mT, doubt + doubt.mT)
@@ -162,7 +167,7 @@ def _entries(gradient: Energy, basis: Basis) -> list[_Entry]:
 
 
 def _plausible_error(gradient: Energy, slopes: Array, bound: Array, margin: Array) -> Array:
-    """A cap on the `bound` across a wide gap. For a saturated softmax it is far too high.
+    """The most error to expect. For a saturated softmax, the `bound` is far above that.
 
     Rounding is comparable to the slopes, and far above the `margin` that the values' own rounding
     causes, only if a constant cancels, as in exp(x) − 1. Such an error is still there at zero.

@@ -134,6 +134,25 @@ def test_a_saturated_softmax_has_the_curvature_of_the_largest_value():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("g", "start", "slope"),
+    [
+        (lambda x: jax.nn.logsumexp(x * x), 1e4, lambda x: 2 * x * [1, 0]),
+        (lambda x: jnp.sum(x * x / 2 + jnp.cos(x)), 4e-3, lambda x: x - np.sin(x)),
+    ],
+    ids=["saturated", "cancelled"],
+)
+def test_slopes_with_a_coarse_error_bound_give_the_curvature_or_nan(g, start, slope):
+    x = np.float32(start * (1 - np.geomspace(1e-4, 0.9, 30)[:, None] * [0, 1]))
+    hessian = jax.hessian(lambda h: oj.spectral.of_eigenvalues(g, h))
+    found = np.asarray(jax.jit(jax.vmap(hessian))(x[:, None] * np.eye(2, dtype="f")))[:, 0, 1, 0, 1]
+    exact = (np.diff(slope(wide(x))) / np.diff(wide(x)))[:, 0] / 2
+    # The Hessian of the second g is itself a difference of numbers of order 1.
+    allowed = 1e-3 * exact + 16 * eps("float32")
+    assert np.isfinite(found[-5:]).all() and not (abs(found - exact) > allowed).any()
+
+
+@pytest.mark.slow
 def test_derivatives_in_what_the_function_closes_over(x64):
     def ours(t):
         return oj.spectral.of_eigenvalues(lambda x: on_values(x, t[0]), jnp.eye(2) + t[1] * swap)
