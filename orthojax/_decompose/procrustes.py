@@ -49,7 +49,8 @@ def procrustes(
 
     The two sets may have different widths d and e. The result is then the polar factor of
     `Σ wᵢ·aᵢᴴbᵢ`. It minimizes the sum above if d ≤ e, and for d > e that with `a` and `b` swapped.
-    Its second derivative is NaN if the narrower set is thinner than about 4√eps of its length.
+    For such sets, and for complex ones, the second derivative can be NaN if a set is thinner than
+    about 4√eps of its length.
 
     Shapes: `a` (..., m, d), `b` (..., m, e), `weights` (..., m) → (..., d, e).
 
@@ -135,9 +136,9 @@ def procrustes_factor(a: Array, b: Array, weights: Array | None, special: bool) 
         return polish(matmul(q, adjoint(axes[0])))
 
     q = lax.cond(thin, turned_back, lambda q: q, q)
-    if m.shape[-2] == m.shape[-1]:
+    if m.shape[-2] == m.shape[-1] and not jnp.iscomplexobj(m):
         return q
-    # The second derivative of a tall factor loses the square of the set's aspect ratio.
+    # The second derivative of a tall or complex factor loses the square of the set's aspect ratio.
     flat = (terms < 4 * epsilon(m) ** 0.5 * largest(terms)).any(-1, keepdims=True)
     return smooth_where(~flat, q, 2)
 

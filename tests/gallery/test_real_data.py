@@ -156,6 +156,23 @@ def test_a_needle_has_two_derivatives_in_its_target(rng):
         assert_close(x, y, 8 * EPS / 1e-5 * abs(y).max())
 
 
+def test_a_complex_needle_has_one_derivative_in_its_weights(rng):
+    points = gaussian(rng, (8, 6, 3), complex)
+    a, b = (
+        np.complex64(points * sides @ orthogonal(rng, (8, 3, 3), complex))
+        for sides in ([1, 1e-5, 1e-5], [1, 1, 0.5])
+    )
+    weights, direction = np.float32(rng.uniform(0.5, 1, (2, 8, 6)))
+
+    def exact(weights):
+        u, _, vh = np.linalg.svd(H(wide(a)) * weights[:, None] @ wide(b))
+        return u @ vh
+
+    first, second = two_derivatives(lambda w: oj.procrustes(a, b, weights=w), weights, direction)
+    assert_close(first, two_differences(exact, weights, direction, 1e-4)[0], 8 * EPS / 1e-5)
+    assert np.isnan(second).all()
+
+
 def test_the_distance_of_two_needles_has_two_derivatives(rng):
     a, b = np.float32(gaussian(rng, (2, 16, 9, 3)) * [1, 1e-4, 1e-4] @ rotation(rng, (2, 16, 3, 3)))
     direction = np.float32(gaussian(rng, a.shape))
